@@ -1,0 +1,35 @@
+"""A multi-person tracker in pure PyTorch that tracks many videos at once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpt_torch.ops.assignment import assign
+    from mpt_torch.runtime.videos import track_videos
+    from mpt_torch.tracking.detections import Detections
+    from mpt_torch.tracking.state import State, Tracks
+    from mpt_torch.tracking.tracker import Tracker
+
+__version__ = "0.1.0"
+__all__ = ["Detections", "State", "Tracker", "Tracks", "assign", "track_videos"]
+
+# Loaded on first use, so that `mpt --help` does not wait for torch.
+_HOMES = {
+    "Detections": "tracking.detections",
+    "State": "tracking.state",
+    "Tracker": "tracking.tracker",
+    "Tracks": "tracking.state",
+    "assign": "ops.assignment",
+    "track_videos": "runtime.videos",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,162 @@
+"""Exact batched assignment: a few auction rounds, then shortest augmenting paths (Bertsekas's combined method).
+
+Columns bid for rows. The auction runs with epsilon 0, which keeps its prices dual-feasible but lets ties go round
+in circles, so it stops after a fixed number of rounds and the columns still bidding are placed one by one. Ties go
+to a free row, then to the lowest index, so neither padding nor batch mates change a result.
+
+Indices are carried as floats: `amax` and `amin` on floats vectorise, where `argmax` does not.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mpt_torch.ops.loops import repeat_while
+
+AUCTION_ROUNDS = 2
+_FAR = 2.0**23  # above every index, and exact in float32
+
+
+def assign(cost: Tensor, max_cost: float | Tensor) -> Tensor:
+    """Match rows to columns so that the sum of `max_cost - cost` over the pairs is greatest.
+
+    Args:
+        cost: `[B, N, M]`; inf and NaN forbid a pair.
+        max_cost: a number, or `[B]`. A pair that costs this much or more is never made. With `math.inf`, as many
+            pairs as possible are made, at the least cost.
+
+    Returns:
+        `[B, N]` int64: each row's column, or -1.
+    """
+    if not isinstance(cost, Tensor) or cost.is_complex():
+        raise TypeError(f"cost must be a tensor of real numbers, not {getattr(cost, 'dtype', type(cost).__name__)}")
+    if cost.ndim != 3:
+        raise ValueError(f"cost must have shape [B, N, M], not {list(cost.shape)}")
+    if cost.numel() == 0:
+        return torch.full(cost.shape[:2], -1, dtype=torch.int64, device=cost.device)
+    cost = cost.detach().to(torch.promote_types(cost.dtype, torch.float32))
+    allowed = cost.abs() < math.inf
+    if isinstance(max_cost, Tensor):
+        if max_cost.numel() not in (1, len(cost)):
+            raise ValueError(f"max_cost must be a number or have shape [{len(cost)}], not {list(max_cost.shape)}")
+        max_cost = max_cost.detach().to(cost).reshape(-1, 1, 1)
+    elif max_cost == math.inf:
+        cost = cost.double()
+        largest = torch.where(allowed, cost.abs(), 0).amax((1, 2), keepdim=True)
+        max_cost = 2 * largest * min(cost.shape[1:]) + 1
+    gain = max_cost - cost
+    return maximise_gain(torch.where(allowed & (gain < math.inf), gain, -1))[0]
+
+
+def maximise_gain(gain: Tensor, budget: int | None = None) -> tuple[Tensor, Tensor]:
+    """The matching with the greatest total gain, where staying unmatched gains 0.
+
+    Args:
+        gain: `[B, N, M]` with N, M > 0 and no NaN. Only pairs above 0 can be made.
+        budget: a fixed number of search steps, in place of as many as it takes. The matching is always valid.
+
+    Returns:
+        Each row's column or -1, `[B, N]`, and whether the matching is proven optimal, `[B]`.
+    """
+    gain = gain.detach()
+    price = gain.new_zeros(gain.shape[:2])
+    owner = price - 1
+    bidding = torch.ones_like(gain[:, 0], dtype=torch.bool)
+    for _ in range(AUCTION_ROUNDS):
+        price, owner, bidding = _auction_round(gain, price, owner, bidding)
+    bidding = bidding & ((gain - price[:, :, None]).amax(1) > 0)
+    search = repeat_while(_pending, lambda search: _search_step(gain, search), _start(price, owner, bidding), budget)
+    return search.owner[:, :-1].long(), ~_pending(search)
+
+
+def _positions(like: Tensor, axis: int) -> Tensor:
+    return torch.arange(like.shape[axis], dtype=like.dtype, device=like.device)
+
+
+def _auction_round(gain: Tensor, price: Tensor, owner: Tensor, bidding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each `bidding` `[B, M]` column bids for its best row; returns `price`, `owner` `[B, N]` and `bidding` anew."""
+    rows, columns = _positions(gain, 1), _positions(gain, 2)
+    value = gain - price[:, :, None]
+    best = value.amax(1)
+    choice = torch.where(value == best[:, None], rows[:, None], _FAR).amin(1)
+    second = torch.where(rows[:, None] == choice[:, None], 0, value).amax(1)
+    bidding = bidding & (best > 0)
+    choice = torch.where(bidding, choice, -1)
+
+    offers = torch.where(choice[:, :, None] == rows, (best - second)[:, :, None], -1)  # [B, M, N]
+    top = offers.amax(1)
+    winner = torch.where(offers == top[:, None], columns[:, None], _FAR).amin(1)
+    sold = top >= 0
+    previous, owner = owner, torch.where(sold, winner, owner)
+    outbid = (torch.where(sold, previous, -1)[:, :, None] == columns).to(gain.dtype).amax(1) > 0
+    won = owner.gather(1, choice.clamp(min=0).long()) == columns
+    return price + top.relu(), owner, (bidding & ~won) | outbid
+
+
+class _Search(NamedTuple):
+    """Dijkstra's search of each stream. Row N stands for staying unmatched: always free, at no price or gain."""
+
+    price: Tensor  # [B, N + 1]
+    owner: Tensor  # [B, N + 1] the row's column, or -1
+    waiting: Tensor  # [B, M] a column's own index while it is to be placed, else _FAR; the lowest is the root
+    distance: Tensor  # [B, N + 1] from the root
+    parent: Tensor  # [B, N + 1] the row whose owner would move to this row; -1 for the root
+    scanned: Tensor  # [B, N + 1] 1 where the distance is final
+    cursor: Tensor  # [B, 1] the row to scan or to hand over next; -1 at the start of a search
+    flipping: Tensor  # [B, 1] 1 while the path that was found is handed over, row by row from its end
+
+
+def _start(price: Tensor, owner: Tensor, bidding: Tensor) -> _Search:
+    price, owner = pad(price, (0, 1)), pad(owner, (0, 1), value=-1)
+    waiting = torch.where(bidding, torch.arange(bidding.shape[1], dtype=price.dtype, device=price.device), _FAR)
+    distance, parent, scanned = (torch.full_like(price, value) for value in (math.inf, -1, 0))
+    cursor, flipping = (price.new_full((price.shape[0], 1), value) for value in (-1, 0))
+    return _Search(price, owner, waiting, distance, parent, scanned, cursor, flipping)
+
+
+def _pending(search: _Search) -> Tensor:
+    return search.waiting.amin(1) < _FAR
+
+
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(1, index.clamp(min=0).long())
+
+
+def _search_step(gain: Tensor, search: _Search) -> _Search:
+    """Scan one row, or hand one over, or both. The matching is valid after every step."""
+    price, owner, waiting, distance, parent, scanned, cursor, flipping = search
+    rows = _positions(price, 1)
+    root = waiting.amin(1, keepdim=True)
+    searching = (root < _FAR) & (flipping == 0)
+    fresh = cursor < 0
+
+    # Offer every row to the column at the cursor.
+    column = torch.where(fresh, torch.where(searching, root, 0), _at(owner, cursor)).clamp(min=0).long()
+    gains = gain.gather(2, column[:, :, None].expand(-1, gain.shape[1], 1))[:, :, 0]
+    loss = price - pad(torch.where(gains > 0, gains, -math.inf), (0, 1))
+    reach = loss + torch.where(fresh | ~searching, 0, _at(distance, cursor) - _at(loss, cursor))
+    scanned = torch.where(fresh, 0, scanned)
+    closer = searching & (scanned == 0) & (fresh | (reach < distance))
+    distance, parent = torch.where(closer, reach, distance), torch.where(closer, cursor, parent)
+
+    # Go to the nearest row. If it is free the path is complete, and the scanned rows grow dearer.
+    frontier = torch.where(scanned == 0, distance, math.inf)
+    nearest = frontier.amin(1, keepdim=True)
+    rank = torch.where(frontier == nearest, torch.where(owner < 0, rows, rows + _FAR), 2 * _FAR).amin(1, keepdim=True)
+    found = searching & (rank < _FAR)
+    cursor = torch.where(searching, torch.where(found, rank, rank - _FAR), cursor)
+    price = price + torch.where(found & (scanned > 0), nearest - distance, 0)
+    scanned = torch.where(searching & (rows == cursor), 1, scanned)
+
+    # Hand the row at the cursor to its parent's owner, which frees the parent for the next step.
+    flip = found | (flipping > 0)
+    source = _at(parent, cursor)
+    mover = torch.where(source < 0, root, _at(owner, source))
+    owner = torch.where(flip & (rows == cursor) & (rows < gain.shape[1]), mover, owner)
+    owner = torch.where(flip & (rows == source), -1, owner)
+    waiting = torch.where(flip & (source < 0) & (waiting == root), _FAR, waiting)
+    cursor, flipping = torch.where(flip, source, cursor), (flip & (source >= 0)).to(price.dtype)
+    return _Search(price, owner, waiting, distance, parent, scanned, cursor, flipping)

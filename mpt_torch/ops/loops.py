@@ -1,0 +1,36 @@
+"""One loop for eager, compiled and fixed-budget runs."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Carry = TypeVar("Carry", bound=tuple[Tensor, ...])
+
+
+def repeat_while(
+    pending: Callable[[Carry], Tensor], body: Callable[[Carry], Carry], carry: Carry, budget: int | None = None
+) -> Carry:
+    """Apply `body` to a named tuple of tensors while any element of `pending(carry)` is true.
+
+    With a `budget`, `body` runs exactly that often and nothing is read back from the device. Either way it must
+    leave finished streams as they are.
+    """
+    if budget is not None:
+        for _ in range(budget):
+            carry = body(carry)
+        return carry
+    if not torch.compiler.is_compiling():
+        while pending(carry).any():
+            carry = body(carry)
+        return carry
+    pack = type(carry)
+
+    def unfinished(*tensors: Tensor) -> Tensor:
+        return pending(pack(*tensors)).any()
+
+    def advance(*tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(body(pack(*tensors)))
+
+    return pack(*torch.while_loop(unfinished, advance, tuple(carry)))

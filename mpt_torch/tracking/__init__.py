@@ -1,0 +1,1 @@
+"""The batched tracker step and its parts."""

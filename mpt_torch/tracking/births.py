@@ -1,0 +1,45 @@
+"""Which detections start tracks, and in which slots."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mpt_torch.ops.boxes import all_pairs, intersection_and_union
+from mpt_torch.tracking.coordinates import to_boxes
+from mpt_torch.tracking.detections import Observed
+from mpt_torch.tracking.settings import Settings, Values
+from mpt_torch.tracking.state import State
+
+
+class Births(NamedTuple):
+    """New tracks. They take the lowest free slots in the detections' order, whatever the capacity."""
+
+    detection: Tensor  # [B, N] the detection that starts a track in this slot, or -1
+    number: Tensor  # [B, N] counts the new tracks of the stream from 1
+    total: Tensor  # [B]
+    overflow: Tensor  # [B] those that found no slot
+
+
+def newcomers(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor) -> Tensor:
+    """`[B, M]`: confident detections that no track took (`index` `[B, N]`) and that no updated track covers."""
+    columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=index.device)
+    claimed = index.to(columns.dtype)[:, :, None] == columns
+    if settings.occlusion_aware_births:
+        boxes = to_boxes(settings, state.motion.mean[0].detach())
+        shared, union = intersection_and_union(*all_pairs(boxes, seen.boxes.detach()))
+        covered = (shared > values["max_overlap"][:, :, None] * union) & (state.ids > 0)[:, :, None]
+        if settings.class_aware and seen.labels is not None:
+            covered = covered & (state.labels[:, :, None] == seen.labels[:, None])
+        claimed = claimed | covered
+    return seen.high & (seen.scores >= values["birth_score"]) & (claimed.to(columns.dtype).amax(1) == 0)
+
+
+def find_slots(wanted: Tensor, free: Tensor) -> Births:
+    """Give the k-th `wanted` `[B, M]` detection the k-th `free` `[B, N]` slot."""
+    queue, number = wanted.cumsum(1, dtype=torch.float32), free.cumsum(1, dtype=torch.float32)
+    asked, offered = queue[:, -1], number[:, -1]
+    # The k-th wanted detection is the one with as many detections before it as have a running count under k.
+    index = (queue[:, :, None] < number[:, None]).to(queue.dtype).sum(1)
+    index = torch.where(free & (number <= asked[:, None]), index, -1)
+    return Births(index.long(), number.long(), torch.minimum(asked, offered).long(), (asked - offered).relu().long())

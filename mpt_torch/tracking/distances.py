@@ -1,0 +1,116 @@
+"""From tracks and detections to the one matrix that is matched."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mpt_torch.ops import boxes as geometry
+from mpt_torch.tracking.appearance import appearance_distance
+from mpt_torch.tracking.coordinates import to_boxes
+from mpt_torch.tracking.detections import Observed
+from mpt_torch.tracking.kalman import mahalanobis
+from mpt_torch.tracking.settings import Settings, Values
+from mpt_torch.tracking.state import State
+
+
+class _Pairs:
+    """The distances `[B, N, M]` between all tracks and detections, each computed once and only if asked for."""
+
+    def __init__(self, settings: Settings, values: Values, state: State, seen: Observed) -> None:
+        self.settings, self.values, self.state, self.seen = settings, values, state, seen
+        self.boxes = geometry.all_pairs(to_boxes(settings, state.motion.mean[0]), seen.boxes)
+        self.known: dict[str, Tensor] = {}
+        self.comparable: Tensor | None = None  # where both sides have an appearance
+        if state.memory is not None and seen.features is not None and seen.has_feature is not None:
+            self.comparable = (state.memory.count > 0)[:, :, None] & seen.has_feature[:, None]
+            self.known["appearance"] = appearance_distance(settings, state.memory, seen.features)
+
+    def value(self, name: str) -> Tensor:
+        """A numeric setting as `[B, 1, 1]`."""
+        return self.values[name][:, :, None]
+
+    def distance(self, name: str) -> Tensor:
+        if name not in self.known:
+            self.known[name] = self._compute(name)
+        return self.known[name]
+
+    def _compute(self, name: str) -> Tensor:
+        if name == "iou":
+            return 1 - geometry.iou(*self.boxes)
+        if name == "diou":
+            return self.distance("iou") + geometry.relative_offset(*self.boxes)
+        if name == "giou":
+            return 1 - geometry.generalized_iou(*self.boxes)
+        if name == "ciou":
+            return 1 - geometry.complete_iou(*self.boxes)
+        if name == "l2":
+            return geometry.squared_offset(*self.boxes).clamp(min=1e-24).sqrt()
+        if name == "mahalanobis":
+            return mahalanobis(self.settings, self.values, self.state.motion, self.seen.boxes)
+        if name == "rda":
+            near = (self.distance("iou") + geometry.relative_offset(*self.boxes, feet=True)) * 0.5
+            return torch.where(
+                near < self.value("rda_threshold"), near, (near + geometry.aspect_mismatch(*self.boxes)) * 0.5
+            )
+        if name == "motion":
+            motion = self.distance(self.settings.motion_distance)
+            return 1 - (1 - motion) * self.seen.scores[:, None] if self.settings.score_fusion else motion
+        return self._fused()
+
+    def _fused(self) -> Tensor:
+        motion = self.value("motion_weight") * self.distance("motion")
+        appearance = self.value("appearance_weight") * self.distance("appearance")
+        if self.settings.fusion == "sum":
+            fused = motion + appearance
+        else:
+            trusted = self.distance("appearance") <= self.value("max_appearance_distance")
+            trusted = trusted & (1 - self.distance("iou") >= self.value("appearance_overlap"))
+            fused = torch.where(trusted, torch.minimum(motion, appearance), motion)
+        return fused
+
+    def affinity(self, name: str, limit: str) -> Tensor:
+        """1 - distance / limit: the paper's beta puts all distances on one scale in the same way."""
+        affinity = 1 - self.distance(name) * (1 / self.value(limit))
+        if name == "fused" and self.settings.overlap_gate:
+            return torch.where(1 - self.distance("iou") > self.value("min_overlap"), affinity, -math.inf)
+        return affinity
+
+
+def _to_high(pairs: _Pairs) -> Tensor:
+    affinity, gate = pairs.affinity("motion", "max_distance"), pairs.settings.gate
+    if pairs.comparable is not None:
+        affinity = torch.where(pairs.comparable, pairs.affinity("fused", "max_fused_distance"), affinity)
+    if gate == "none" or (gate == "appearance" and pairs.comparable is None):
+        return affinity
+    shut = pairs.distance(gate) > pairs.value("max_gate_distance")
+    if gate == "appearance" and pairs.comparable is not None:
+        shut = shut & pairs.comparable
+    return torch.where(shut, -math.inf, affinity)
+
+
+def _to_low(pairs: _Pairs) -> Tensor:
+    name = pairs.settings.low_distance
+    if name not in ("appearance", "fused"):
+        return pairs.affinity(name, "max_low_distance")
+    by_overlap = pairs.affinity("iou", "max_low_distance")
+    if pairs.comparable is None:
+        return by_overlap
+    return torch.where(pairs.comparable, pairs.affinity(name, "max_low_distance"), by_overlap)
+
+
+def affinities(settings: Settings, values: Values, state: State, seen: Observed, lost: Tensor) -> Tensor:
+    """`[B, N, M]`: above 0 where a pair is within its limit, 1 at distance 0, and -inf where it is forbidden.
+
+    `state` holds the predictions; `lost` `[B, N]` marks the tracks that the last step did not see.
+    """
+    pairs = _Pairs(settings, values, state, seen)
+    affinity, high = _to_high(pairs), seen.high[:, None]
+    allowed = (state.ids > 0)[:, :, None] & (high if settings.matching == "single" else seen.usable[:, None])
+    if settings.matching != "single":
+        affinity = torch.where(high, affinity, _to_low(pairs))
+        if not settings.low_to_inactive:
+            allowed = allowed & (high | ~lost[:, :, None])
+    if settings.class_aware and seen.labels is not None:
+        allowed = allowed & (state.labels[:, :, None] == seen.labels[:, None])
+    return torch.where(allowed, affinity, -math.inf)

@@ -1,0 +1,158 @@
+"""Every setting of the tracker. The defaults are ImprAsso's.
+
+A `float` setting is numeric: the step reads it from a tensor that can differ per stream. All others are structural:
+they choose the code that runs, hold for the whole batch, and changing one needs a new compile.
+"""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from torch import Tensor
+
+MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda"]
+Values = Mapping[str, Tensor]
+"""The numeric settings by name, each `[B, 1]` or `[1, 1]`."""
+
+
+def _number(default: float, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **(limits or {"ge": 0}))
+
+
+def _share(default: float, description: str) -> Any:
+    return _number(default, description, ge=0, le=1)
+
+
+class Settings(BaseModel):
+    """One tracker configuration."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    # Scores
+    score_scale: float = _number(1.0, "Scores are multiplied by this first: 0.01 for per cent.", gt=0)
+    score_offset: float = Field(0.0, description="Added to the scores after `score_scale`.")
+    min_score: float = _share(0.1, "Detections below this are dropped (s_min).")
+    high_score: float = _share(0.6, "Detections above this are high, the others low (s_track).")
+    birth_score: float = _share(0.7, "A detection needs this much to start a track (s_init).")
+
+    # Time
+    clock: Literal["frames", "steps", "seconds"] = Field(
+        "frames", description="Unit of ages and velocities: source frames, calls of the step, or 1/30 s."
+    )
+    frame_rate: float = _number(30.0, "Source frames a second, for `clock: seconds`. Runners take the source's.", gt=0)
+    max_age: float = _number(35.0, "How long a track is kept without a detection (i_max).", ge=0, le=1e5)
+
+    # Kalman filter
+    filter: Literal["sort", "deepsort", "botsort", "feet"] = Field(
+        "deepsort", description="Coordinates: centre with area and aspect, aspect and height, or size; feet with size."
+    )
+    acceleration: bool = Field(False, description="Add accelerations to the state.")
+    position_noise: float = _number(1 / 20, "Process noise of a position, as a share of the box's size.", gt=0)
+    velocity_noise: float = _number(1 / 160, "Process noise of a velocity, likewise.", gt=0)
+    acceleration_noise: float = _number(1 / 180, "Process noise of an acceleration, likewise.", gt=0)
+    measurement_noise: float = _number(1 / 20, "Noise of a detection, likewise.", gt=0)
+    nsa: Literal["none", "variance", "deviation"] = Field(
+        "variance", description="Which measure of a detection's noise is scaled by 1 - score (NSA)."
+    )
+    preserve: Literal["none", "height", "size"] = Field(
+        "height", description="Which rates of change are zeroed before a prediction (HP)."
+    )
+    preserve_when: Literal["always", "lost"] = Field("always", description="Which tracks `preserve` applies to.")
+    divergence_noise: bool = Field(False, description="Scale process noise by 2 - IoU of the last match (DAM).")
+    fading: bool = Field(False, description="Inflate the covariance after a large innovation (FKF).")
+    max_fading: float = _number(1.01, "Upper limit of the fading factor (alpha).", ge=1)
+
+    # Distances
+    motion_distance: MotionDistance = Field("diou", description="Distance between a track's box and a detection.")
+    rda_threshold: float = _number(0.5, "From here on, `rda` takes the aspect ratio into account (sigma).")
+    score_fusion: bool = Field(False, description="Multiply the motion similarity by the detection's score.")
+    max_distance: float = _number(0.8, "Limit for a high detection matched on motion alone (d_max).", gt=0)
+    appearance_distance: Literal["none", "cosine", "l2"] = Field(
+        "cosine", description="Distance between unit embeddings; `none` ignores them."
+    )
+    appearance_memory: Literal["mean_feature", "ema", "min", "mean", "mean+min"] = Field(
+        "mean_feature", description="How a track's past embeddings are compared with a detection's."
+    )
+    bank_size: int = Field(15, ge=1, le=1000, description="Embeddings kept for each track (n_feat).")
+    ema_momentum: float = _share(0.9, "Weight of the past in `ema` (alpha).")
+    fusion: Literal["sum", "min"] = Field("sum", description="How the two weighted distances are joined.")
+    motion_weight: float = _number(0.2, "Weight of the motion distance in the fusion (lambda).")
+    appearance_weight: float = _number(0.8, "Weight of the appearance distance in the fusion (1 - lambda).")
+    max_appearance_distance: float = _number(0.5, "`fusion: min` ignores appearance distances above this.")
+    appearance_overlap: float = _share(0.5, "`fusion: min` ignores appearance where the IoU is below this.")
+    max_fused_distance: float = _number(0.65, "Limit for a high detection matched with appearance (d_max^h).", gt=0)
+    overlap_gate: bool = Field(True, description="Forbid fused pairs whose IoU is `min_overlap` or less.")
+    min_overlap: float = _share(0.1, "The Combined Distance's least IoU (o_min).")
+    gate: MotionDistance | Literal["none", "appearance"] = Field(
+        "none", description="A distance that only forbids pairs with high detections."
+    )
+    max_gate_distance: float = _number(9.4877, "Limit of the `gate` distance.")
+    low_distance: MotionDistance | Literal["appearance", "fused"] = Field(
+        "iou", description="Distance to low detections."
+    )
+    max_low_distance: float = _number(0.19, "Limit for a low detection (d_max^l).", gt=0)
+
+    # Matching
+    matching: Literal["single", "two_stage", "combined"] = Field(
+        "combined", description="High detections only; high, then low; or both in one matrix (CM)."
+    )
+    low_to_inactive: bool = Field(True, description="Lost tracks may take low detections (L2I).")
+    class_aware: bool = Field(True, description="A track only takes detections with its own label.")
+    solver_budget: int | None = Field(
+        None, ge=0, description="A fixed number of solver steps, so that the step never reads from the device."
+    )
+
+    # Births
+    occlusion_aware_births: bool = Field(True, description="No track starts on top of another (OAI).")
+    max_overlap: float = _share(0.55, "A new track's greatest IoU with any other (o_max).")
+    tentative: bool = Field(False, description="New tracks are hidden until confirmed, and die on a miss before.")
+    confirm_hits: float = _number(2.0, "Detections in a row that confirm a tentative track (n_init).", ge=1)
+
+    # Post-processing
+    post: str = Field("gsi", description="What runners do to whole tracks by default: steps joined by commas.")
+    max_gap: float = _number(30.0, "Longer gaps, in frames, are not interpolated.", ge=0, le=1e5)
+    min_length: float = _number(30.0, "Tracks that were seen for fewer frames are not interpolated.")
+    gsi_tau: float = _number(12.0, "Smoothness of Gaussian smoothed interpolation (tau).", ge=1, le=100)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_bool_for_a_number(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
+            raise ValueError("true and false are not among its values")
+        return value
+
+    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        """A validated copy. An unknown name or a bad value raises a ValueError that names the nearest valid one."""
+        try:
+            return Settings(**{**self.model_dump(), **{str(name): value for name, value in changes.items()}})
+        except ValidationError as error:
+            problems = {str(problem["loc"][0]): problem for problem in error.errors()}
+            raise ValueError("; ".join(_explain(name, problem) for name, problem in problems.items())) from None
+
+    def structure(self) -> dict[str, Any]:
+        """The settings that choose the step's code."""
+        return self.model_dump(exclude={*NUMERIC, "post"})
+
+
+NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.annotation is float)
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """The choice that is spelt most like `word`."""
+    return difflib.get_close_matches(word, list(choices), n=1, cutoff=0)[0]
+
+
+def choices_of(annotation: Any) -> list[str]:
+    """The words that a setting of this type may be."""
+    return [word for part in get_args(annotation) for word in ([part] if isinstance(part, str) else choices_of(part))]
+
+
+def _explain(name: str, problem: Mapping[str, Any]) -> str:
+    if name not in Settings.model_fields:
+        return f"unknown setting {name!r}; did you mean {nearest(name, Settings.model_fields)!r}?"
+    value = problem["input"]
+    if choices := choices_of(Settings.model_fields[name].annotation):
+        guess = nearest(str(value), choices)
+        return f"{name} cannot be {value!r}; did you mean {guess!r}? It is one of {', '.join(choices)}"
+    return f"{name} cannot be {value!r}: {problem['msg'].removeprefix('Value error, ').lower()}"

@@ -1,0 +1,180 @@
+"""What the step carries from frame to frame, and what it reports: pytrees of tensors with the stream axis first."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+
+@dataclass
+class Motion:
+    """Kalman state. Slots are on the last axis, and each of a box's 4 coordinates is filtered on its own.
+
+    Attributes:
+        mean: position, velocity and, if used, acceleration, each `[B, 4, N]`.
+        covariance: the upper triangle of their covariance, row by row, each `[B, 4, N]`.
+        divergence: `[B, 1, N]` 1 - IoU between the prediction and the detection at the last match.
+        fading: `[B, 1, N]` the fading factor less 1.
+    """
+
+    mean: tuple[Tensor, ...]
+    covariance: tuple[Tensor, ...]
+    divergence: Tensor | None = None
+    fading: Tensor | None = None
+
+
+@dataclass
+class Memory:
+    """Appearance of each track. Slots are on axis 1.
+
+    Attributes:
+        total: `[B, N, D]` the sum of the features in the bank, or their moving average.
+        count: `[B, N]` how many features that is.
+        bank: `[B, N, K + 1, D]` a ring of the last K features and one spare entry.
+        cursor: `[B, N]` the spare entry, where the next feature goes.
+    """
+
+    total: Tensor
+    count: Tensor
+    bank: Tensor | None = None
+    cursor: Tensor | None = None
+
+
+@dataclass
+class State:
+    """The tracks of B streams in N slots each. All zeros is a stream that has seen nothing.
+
+    Attributes:
+        ids: `[B, N]` int64, 0 in free slots.
+        age: `[B, N]` time since the last detection.
+        hits: `[B, N]` detections so far.
+        scores: `[B, N]` the last detection's score.
+        labels: `[B, N]` int64, the last detection's class.
+        last_id: `[B]` int64, the stream's id counter.
+        steps: `[B]` int64, steps that the stream has taken part in.
+    """
+
+    ids: Tensor
+    age: Tensor
+    hits: Tensor
+    scores: Tensor
+    labels: Tensor
+    last_id: Tensor
+    steps: Tensor
+    motion: Motion
+    memory: Memory | None = None
+
+    @property
+    def batch_size(self) -> int:
+        """B."""
+        return self.ids.shape[0]
+
+    @property
+    def capacity(self) -> int:
+        """N."""
+        return self.ids.shape[1]
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "State":
+        return pytree.tree_map(function, self)
+
+    def to(self, device: torch.device | str) -> "State":
+        """The state on another device."""
+        return self._map(lambda tensor: tensor.to(device))
+
+    def clone(self) -> "State":
+        """A copy that later steps leave alone."""
+        return self._map(torch.clone)
+
+    def detach(self) -> "State":
+        """A copy without its autograd history, for truncated backpropagation."""
+        return self._map(lambda tensor: tensor.detach().clone())
+
+    def __getitem__(self, streams: int | slice | Sequence[int] | Tensor) -> "State":
+        """A copy of some streams. An integer gives a batch of one."""
+        index: Any = [streams] if isinstance(streams, int) else streams
+        return self._map(lambda tensor: tensor[index].clone())
+
+    def reset(self, streams: int | Sequence[int] | Tensor) -> "State":
+        """A copy in which `streams` (indices, or a `[B]` mask) start anew, from id 1."""
+        index: Any = streams
+        chosen = torch.zeros_like(self.last_id, dtype=torch.bool)
+        chosen[index] = True
+        return self._map(lambda tensor: tensor.masked_fill(per_stream(chosen, tensor), 0))
+
+    def resize(self, capacity: int) -> "State":
+        """A copy with more or fewer slots. Slots that hold a track cannot be dropped."""
+        if capacity < 1 or (capacity < self.capacity and bool(self.ids[:, capacity:].any())):
+            raise ValueError(f"capacity {capacity} would drop tracks: {max(self.slots_in_use(), 1)} slots are needed")
+
+        def fit(tensor: Tensor, axis: int) -> Tensor:
+            shape = list(tensor.shape)
+            shape[axis] = max(capacity - self.capacity, 0)
+            return torch.cat([tensor.narrow(axis, 0, min(capacity, self.capacity)), tensor.new_zeros(shape)], axis)
+
+        rest = replace(self, motion=Motion((), ()))._map(lambda tensor: fit(tensor, 1) if tensor.ndim > 1 else tensor)
+        return replace(rest, motion=pytree.tree_map(lambda tensor: fit(tensor, -1), self.motion))
+
+    def slots_in_use(self) -> int:
+        """The least capacity that keeps every track. Reads from the device."""
+        slots = torch.arange(1, self.capacity + 1, device=self.ids.device)
+        return int((slots * (self.ids > 0)).max())
+
+    @staticmethod
+    def cat(states: Sequence["State"]) -> "State":
+        """Join batches of one configuration, at the largest of their capacities."""
+        capacity = max(state.capacity for state in states)
+        states = [state if state.capacity == capacity else state.resize(capacity) for state in states]
+        if memory := next((state.memory for state in states if state.memory is not None), None):
+            states = [state if state.memory else replace(state, memory=_blank(memory, state)) for state in states]
+        try:
+            return pytree.tree_map(lambda *tensors: torch.cat(tensors), *states)
+        except (ValueError, RuntimeError) as error:
+            raise ValueError(f"states of different settings, embeddings or devices cannot be joined: {error}") from None
+
+
+def _blank(memory: Memory, state: State) -> Memory:
+    return pytree.tree_map(lambda tensor: tensor.new_zeros(state.batch_size, *tensor.shape[1:]), memory)
+
+
+def per_stream(mask: Tensor, like: Tensor) -> Tensor:
+    """A view of `mask` `[B]` that broadcasts against `like` `[B, ...]`."""
+    return mask.reshape(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass
+class Tracks:
+    """One step's result, slot by slot.
+
+    Attributes:
+        valid: `[B, N]` tracks that were seen in this frame.
+        ids: `[B, N]` int64, from 1 in each stream; 0 in free slots.
+        boxes: `[B, N, 4]` x1, y1, x2, y2, filtered where `valid` and predicted where `lost`.
+        scores: `[B, N]` the last detection's score.
+        detection_index: `[B, N]` int64, the detection that the track took in this frame, or -1.
+        labels: `[B, N]` int64 classes.
+        lost: `[B, N]` tracks that were not seen in this frame and are still kept.
+        overflow: `[B]` int64, new tracks that found no free slot.
+        ignored: `[B]` int64, detections with a malformed box or score.
+        optimal: `[B]` false where `solver_budget` ran out, so that a better matching may exist.
+        affinity: `[B, N, M]` on request, the matrix that was matched: 1 - distance / limit, or -inf if forbidden.
+    """
+
+    valid: Tensor
+    ids: Tensor
+    boxes: Tensor
+    scores: Tensor
+    detection_index: Tensor
+    labels: Tensor
+    lost: Tensor
+    overflow: Tensor
+    ignored: Tensor
+    optimal: Tensor
+    affinity: Tensor | None = None
+
+
+for _kind in (Motion, Memory, State, Tracks):
+    pytree.register_dataclass(_kind, serialized_type_name=f"mpt_torch.{_kind.__name__}")
+torch.serialization.add_safe_globals([Motion, Memory, State, Tracks])

@@ -1,0 +1,136 @@
+"""The step as a module."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from mpt_torch.tracking import kalman
+from mpt_torch.tracking.appearance import empty_memory
+from mpt_torch.tracking.checks import check_arguments
+from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.presets import load_config, load_preset, numeric_changes
+from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.state import State, Tracks
+from mpt_torch.tracking.step import step
+
+
+class Tracker(nn.Module):
+    """Advances a batch of streams by a frame a call. It holds settings only; the tracks are in the `State`.
+
+    Each numeric setting is a tensor attribute of the same name, of shape `[]` or `[B]`.
+    """
+
+    def __init__(self, settings: Settings | None = None, /, **overrides: Any) -> None:
+        super().__init__()
+        tensors = {name: value for name, value in overrides.items() if name in NUMERIC and not _is_plain(value)}
+        plain = {name: value for name, value in overrides.items() if name not in tensors}
+        self.settings = (settings or Settings()).changed(plain)
+        for name in NUMERIC:
+            self.register_buffer(name, torch.tensor(getattr(self.settings, name)))
+        self.set(**tensors)
+
+    @classmethod
+    def from_preset(cls, name: str = "default", /, **overrides: Any) -> "Tracker":
+        """A preset's tracker. Keywords override settings; a numeric one may be `[B]`, or a `Parameter`."""
+        return cls(load_preset(name), **overrides)
+
+    @classmethod
+    def from_config(cls, path: str | Path, /, **overrides: Any) -> "Tracker":
+        """The tracker of a config file. Keywords are as in `from_preset`."""
+        return cls(load_config(path).settings, **overrides)
+
+    def set(self, **values: Any) -> None:
+        """Change numeric settings: a number, one for each stream, or a `Parameter`. The same shape compiles nothing."""
+        for name, value in values.items():
+            if _is_plain(value) or name not in NUMERIC:
+                value = numeric_changes(self.settings, {name: value})[name]
+                self.settings = self.settings.changed({name: value})
+            old = getattr(self, name)
+            tensor = value if isinstance(value, nn.Parameter) else torch.as_tensor(value).to(old.device, old.dtype)
+            if tensor.ndim > 1 or tensor.numel() == 0:
+                raise ValueError(f"{name} must be a number or have shape [B], not {list(tensor.shape)}")
+            for extreme in tensor.detach().aminmax():
+                numeric_changes(self.settings, {name: float(extreme)})
+            delattr(self, name)
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(name, tensor)
+            else:
+                self.register_buffer(name, tensor)
+
+    def init_state(
+        self,
+        batch_size: int = 1,
+        capacity: int = 128,
+        embedding_dim: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> State:
+        """The state of `batch_size` new streams with `capacity` slots each, in at least float32.
+
+        Device and precision default to the module's. Without `embedding_dim`, the feature bank is allocated by the
+        first step that brings embeddings.
+        """
+        for name, size in (("batch_size", batch_size), ("capacity", capacity)):
+            if not isinstance(size, int) or size < 1:
+                raise ValueError(f"{name} must be a positive integer, not {size!r}")
+        reference = self.get_buffer("max_age") if "max_age" in self._buffers else self.get_parameter("max_age")
+        dtype = torch.promote_types(dtype or reference.dtype, torch.float32)
+        slots = torch.zeros(batch_size, capacity, dtype=dtype, device=device or reference.device)
+        shapes = kalman.initiate(self.settings, self._values(slots), slots[:, None].expand(-1, 4, -1))
+        with_memory = embedding_dim and self.settings.appearance_distance != "none"
+        return State(
+            ids=slots.long(),
+            age=slots.clone(),
+            hits=slots.clone(),
+            scores=slots.clone(),
+            labels=slots.long(),
+            last_id=slots[:, 0].long(),
+            steps=slots[:, 0].long(),
+            motion=pytree.tree_map(lambda tensor: slots.new_zeros(tensor.shape), shapes),
+            memory=empty_memory(self.settings, slots, embedding_dim) if embedding_dim and with_memory else None,
+        )
+
+    def _values(self, like: Tensor) -> dict[str, Tensor]:
+        """The numeric settings as `[B, 1]` or `[1, 1]`, in the precision and on the device of `like` `[B, N]`."""
+        values = {}
+        for name in NUMERIC:
+            value = getattr(self, name)
+            if value.numel() != 1 and value.shape[0] != like.shape[0]:
+                raise ValueError(f"{name} has {value.shape[0]} values, but the state has {like.shape[0]} streams")
+            values[name] = value.to(like).view(-1, 1)
+        return values
+
+    def forward(
+        self,
+        state: State,
+        detections: Detections,
+        warp: Tensor | None = None,
+        dt: Tensor | None = None,
+        active: Tensor | None = None,
+        *,
+        return_affinity: bool = False,
+    ) -> tuple[State, Tracks]:
+        """Advance every stream by one frame.
+
+        Args:
+            state: from `init_state` or the last call. Its feature bank may be updated in place.
+            detections: `[B, M, ...]`; M may be 0 and may change from call to call.
+            warp: `[B, 3, 3]` homographies from each stream's previous frame to this one.
+            dt: `[B]` frames since each stream's previous step; 1 by default.
+            active: `[B]` bool; a stream that is not active is left as it is and reports no track.
+            return_affinity: fill in `Tracks.affinity`.
+        """
+        check_arguments(self.settings, state, detections, warp, dt, active)
+        arguments = (self.settings, self._values(state.age), state, detections, warp, dt, active, return_affinity)
+        device = state.age.device.type
+        if device != "meta" and torch.is_autocast_enabled(device):
+            with torch.autocast(device, enabled=False):
+                return step(*arguments)
+        return step(*arguments)
+
+
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, int | float | str | dict)
