@@ -1,0 +1,41 @@
+"""The `mpt` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Any
+
+import typer
+
+app = typer.Typer(
+    help="Track people in many videos at once.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+# A module here is a command if it has a `command`: a function, or a Typer of subcommands.
+for _name in (module.name for module in iter_modules(__path__)):
+    _command = getattr(import_module(f"{__name__}.{_name}"), "command", None)
+    if isinstance(_command, typer.Typer):
+        app.add_typer(_command, name=_name)
+    elif _command is not None:
+        app.command(_name)(_command)
+
+
+def _plain_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run `mpt`. Bad input ends in one line and status 1; `MPT_DEBUG=1` shows the traceback."""
+    warnings.showwarning = _plain_warning
+    try:
+        app(prog_name="mpt")
+    except (ValueError, OSError, ImportError) as error:
+        if os.environ.get("MPT_DEBUG"):
+            raise
+        sys.exit(f"error: {error}")

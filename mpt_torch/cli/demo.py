@@ -1,0 +1,23 @@
+"""`mpt demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mpt_torch.cli.options import Output, Preset
+from mpt_torch.cli.report import print_table
+
+
+def command(
+    output: Output = Path("out/demo"),
+    preset: Preset = None,
+    seed: Annotated[int, Option(min=0, help="Chooses the scenes.")] = 0,
+    frames: Annotated[int, Option(min=1, help="Length of each scene.")] = 180,
+) -> None:
+    """Track simulated videos in one batch, score them and draw them. Needs no network or data."""
+    from mpt_torch.evaluation.demo import run_demo
+
+    print_table("simulated scene", run_demo(output, preset or "default", seed, frames))
+    print("The scenes and their detections are simulated, so these scores say nothing about real footage.")
+    print(f"Watch {output / 'demo.mp4'}")

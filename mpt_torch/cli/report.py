@@ -1,0 +1,16 @@
+"""Tables on the terminal."""
+
+from collections.abc import Mapping
+
+
+def print_table(first_column: str, rows: Mapping[str, Mapping[str, float | str]]) -> None:
+    """A line for each entry of `rows`. Plain text, so that no terminal width cuts a figure short."""
+    columns = list(next(iter(rows.values())))
+    lines = [[first_column, *columns]]
+    for name, row in rows.items():
+        lines.append([name, *(f"{row[key]:.2f}" if isinstance(row[key], float) else str(row[key]) for key in columns)])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for name, *cells in lines:
+        print(
+            name.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)), sep="  "
+        )

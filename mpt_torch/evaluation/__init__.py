@@ -1,0 +1,1 @@
+"""Scoring, benchmarks and simulated scenes."""

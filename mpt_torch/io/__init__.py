@@ -1,0 +1,1 @@
+"""Finding sources, reading and writing files, decoding and drawing."""

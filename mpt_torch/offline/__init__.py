@@ -1,0 +1,1 @@
+"""Post-processing that needs whole tracks."""

@@ -1,0 +1,80 @@
+"""Filling gaps linearly, and Gaussian smoothed interpolation (GSI). Rows are as `by_track` gives them."""
+
+import functools
+import math
+
+import numpy as np
+
+from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SOURCE, run_lengths
+
+_NOISE = 1e-10
+_WINDOW = 512  # rows solved at once; the exact solve is cubic in the length
+_MARGIN = 96  # rows at each inner edge of a window that only give context
+
+
+def fill_gaps(rows: np.ndarray, max_gap: float, min_length: float, stride: int = 1) -> np.ndarray:
+    """Interpolate gaps of up to `max_gap` frames, in tracks that were seen for `min_length` frames or more.
+
+    A detection counts for `stride` frames, and the frames that the stride skipped are filled in every track.
+    """
+    same = rows[1:, ID] == rows[:-1, ID]
+    starts, lengths = run_lengths(~same)
+    seen = np.add.reduceat(rows[:, SOURCE] >= 0, starts, dtype=np.int64)
+    established = np.repeat(seen * stride >= min_length, lengths)[1:]
+    missing = np.diff(rows[:, FRAME]) - 1
+    fill = same & ((established & (missing <= max_gap)) | (missing < stride))
+    spans = np.append(np.where(fill, missing, 0), 0).astype(np.int64) + 1
+    origin = np.repeat(np.arange(len(rows)), spans)
+    offset = np.arange(len(origin)) - np.repeat(np.cumsum(spans) - spans, spans)
+    filled, new = rows[origin], np.flatnonzero(offset)
+    before = origin[new]
+    moving = slice(BOX.start, LABEL)  # the box and the score
+    filled[new, moving] += (rows[before + 1, moving] - rows[before, moving]) * (offset[new] / spans[before])[:, None]
+    filled[new, FRAME] += offset[new]
+    filled[new, SOURCE] = -1
+    return filled
+
+
+def smooth(rows: np.ndarray, tau: float) -> np.ndarray:
+    """Replace each unbroken run of a track's boxes by the mean of a Gaussian process, in time linear in its length."""
+    rows = rows.copy()
+    broken = (rows[1:, ID] != rows[:-1, ID]) | (np.diff(rows[:, FRAME]) != 1)
+    for start, length in zip(*(part.tolist() for part in run_lengths(broken)), strict=True):
+        boxes = rows[start : start + length, BOX]
+        smoothed = _smooth_run(boxes, tau)
+        sound = (smoothed[:, 2:] > smoothed[:, :2]).all(1, keepdims=True)  # an overshoot must not turn a box over
+        boxes[:] = np.where(sound, smoothed, boxes)
+    return rows
+
+
+def _smooth_run(boxes: np.ndarray, tau: float) -> np.ndarray:
+    length = len(boxes)
+    size = min(length, _WINDOW)
+    # The published scale falls to nothing at tau^3 rows, so a long track takes that of its windows.
+    basis, shrink = _smoother(size, min(max(tau * math.log(tau**3 / size), 1 / tau), tau**2))
+    smoothed = np.empty_like(boxes)
+    done = 0
+    while done < length:
+        first = min(max(done - _MARGIN, 0), length - size)
+        stop = length if first + size == length else first + size - _MARGIN
+        smoothed[done:stop] = basis[done - first : stop - first] @ (shrink * (basis.T @ boxes[first : first + size]))
+        done = stop
+    return smoothed
+
+
+@functools.lru_cache(maxsize=_WINDOW)
+def _smoother(size: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """K (K + noise)^-1 for the RBF kernel K as eigenvectors `[size, r]` and their weights `[r, 1]`.
+
+    K has few eigenvalues above the noise, so a pivoted Cholesky factor of low rank holds all that matters of it.
+    """
+    times = np.arange(size) / scale
+    factor, residual = np.zeros((size, size)), np.ones(size)
+    rank = 0
+    while rank < size and residual[pivot := residual.argmax()] > _NOISE * 1e-4:
+        column = np.exp(-0.5 * (times - times[pivot]) ** 2) - factor[:rank, pivot] @ factor[:rank]
+        factor[rank] = column / math.sqrt(residual[pivot])
+        residual -= factor[rank] ** 2
+        rank += 1
+    basis, singular, _ = np.linalg.svd(factor[:rank].T, full_matrices=False)
+    return basis, (singular**2 / (singular**2 + _NOISE))[:, None]

@@ -1,0 +1,64 @@
+"""The post-processing steps by name."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mpt_torch.offline.interpolation import fill_gaps, smooth
+from mpt_torch.offline.rows import by_frame, by_track
+from mpt_torch.tracking.settings import Settings, nearest
+
+
+@dataclass
+class Evidence:
+    """What the tracker was given for a video.
+
+    Attributes:
+        detections: `[R, 6 or 7]` frame, x1, y1, x2, y2, score, label; a track's `SOURCE` column points into it.
+        embeddings: `[R, D]`.
+        warps: `[T, 3, 3]`; row i leads into frame `first_frame + i`.
+        first_frame: None for 1, or for the lowest frame of `detections` if that is less.
+    """
+
+    detections: np.ndarray
+    embeddings: np.ndarray | None = None
+    warps: np.ndarray | None = None
+    first_frame: int | None = None
+    stride: int = 1
+
+
+def _linear(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
+    return fill_gaps(rows, settings.max_gap, settings.min_length, evidence.stride)
+
+
+def _gsi(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
+    return smooth(_linear(rows, settings, evidence), settings.gsi_tau)
+
+
+# Each takes and returns at least one row, sorted by id and then frame.
+STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {"linear": _linear, "gsi": _gsi}
+
+
+def parse_post(post: str) -> list[str]:
+    """The step names in `none`, or in a list joined by commas."""
+    names = [name.strip() for name in post.split(",")]
+    for name in names:
+        if name not in (choices := ["none", *STEPS]):
+            raise ValueError(
+                f"unknown post-processing {name!r}; did you mean {nearest(name, choices)!r}? "
+                f"The steps are {', '.join(choices)}"
+            )
+    return [name for name in names if name != "none"]
+
+
+def postprocess(tracks: Tensor, steps: Sequence[str], settings: Settings, evidence: Evidence) -> Tensor:
+    """Apply `steps` in order to one video's `tracks` `[rows, 9]`."""
+    if not steps or len(tracks) == 0:
+        return tracks
+    rows = by_track(tracks.numpy())
+    for name in steps:
+        rows = STEPS[name](rows, settings, evidence)
+    return torch.from_numpy(by_frame(rows))

@@ -1,0 +1,1 @@
+"""Running the step over many videos."""

@@ -1,0 +1,128 @@
+"""One batch of clips from its first step to its last."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from mpt_torch.runtime.buckets import padded
+from mpt_torch.runtime.clips import Plan
+from mpt_torch.runtime.compiled import Stepper
+from mpt_torch.runtime.ragged import Table, Variant, leaves
+from mpt_torch.tracking.settings import NUMERIC
+from mpt_torch.tracking.state import State
+from mpt_torch.tracking.tracker import Tracker
+
+_TRIM_EVERY = 32  # steps between looks at whether the capacity can shrink
+
+
+@dataclass
+class Tracked:
+    """What became of a clip.
+
+    Attributes:
+        rows: `[K, 9]` float64 frame, id, x1, y1, x2, y2, score, label, row of the clip; in the order of the frames.
+        ignored: how many detections were malformed.
+        state: the stream's state after the last frame, if it was asked for.
+    """
+
+    rows: Tensor
+    ignored: int = 0
+    state: State | None = None
+
+
+def run_batch(plans: Sequence[Plan], stepper: Stepper, variant: Variant, keep_states: bool) -> list[Tracked]:
+    """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks."""
+    offsets = np.cumsum([0, *(len(plan.source_rows) for plan in plans)])
+    table = _fill_table(plans, offsets, variant)
+    counts = _by_step([plan.counts for plan in plans])
+    widths = [padded(most) for most in counts.max(1).tolist()]
+    schedule = [offsets[:-1] + counts.cumsum(0) - counts, counts, _by_step([plan.dt for plan in plans])]
+    if variant.warps:
+        still = np.eye(3, dtype=np.float32)
+        schedule.append(_by_step([np.tile(still, (p.steps, 1, 1)) if p.warps is None else p.warps for p in plans]))
+    feeds = [torch.from_numpy(feed).to(variant.device) for feed in schedule]
+    values = torch.tensor([[getattr(plan.settings, name) for name in NUMERIC] for plan in plans], dtype=torch.float32)
+    values, fixed = values.to(variant.device), leaves(table)
+    columns = {width: torch.arange(width, device=variant.device) for width in set(widths)}
+    ignored = torch.zeros(len(plans), dtype=torch.int64, device=variant.device)
+
+    state, layout = pytree.tree_flatten(_first_state(plans, variant, widths[0]))
+    states: list[State | None] = [None] * len(plans)
+    live = len(plans)
+    for step, width in enumerate(widths):
+        inputs = [*fixed, values, columns[width], *(feed[step, :live] for feed in feeds)]
+        *advanced, overflow, malformed = stepper(state + inputs)
+        while missing := int(overflow):
+            whole = layout.unflatten(state)
+            state = leaves(whole.resize(padded(whole.capacity + missing)))
+            *advanced, overflow, malformed = stepper(state + inputs)
+        state = advanced
+        ignored[:live] += malformed
+        while live and plans[live - 1].steps == step + 1:
+            live -= 1
+            states[live] = _trimmed(layout.unflatten(state)[live]) if keep_states else None
+        if live < len(values):
+            state, values = [leaf[:live] for leaf in state], values[:live]
+        if live and step % _TRIM_EVERY == _TRIM_EVERY - 1:
+            state = leaves(_trimmed(layout.unflatten(state)))
+
+    filed = [tensor.cpu().numpy() for tensor in (table.ids, table.boxes)]
+    return [
+        Tracked(_result(plan, *(part[start:stop] for part in filed)), count, final)
+        for plan, start, stop, count, final in zip(plans, offsets, offsets[1:], ignored.tolist(), states, strict=False)
+    ]
+
+
+def _trimmed(state: State) -> State:
+    capacity = padded(state.slots_in_use())
+    return state.resize(capacity) if capacity < state.capacity else state
+
+
+def _by_step(series: Sequence[np.ndarray]) -> np.ndarray:
+    """B arrays `[S_b, ...]`, longest first -> `[S, B, ...]`."""
+    joined = np.zeros((len(series[0]), len(series), *series[0].shape[1:]), series[0].dtype)
+    for stream, values in enumerate(series):
+        joined[: len(values), stream] = values
+    return joined
+
+
+def _first_state(plans: Sequence[Plan], variant: Variant, capacity: int) -> State:
+    fresh = Tracker(plans[0].settings).init_state(len(plans), capacity, variant.embedding_dim, variant.device)
+    if all(plan.clip.state is None for plan in plans):
+        return fresh
+    states = [fresh[0] if plan.clip.state is None else plan.clip.state.to(variant.device) for plan in plans]
+    return State.cat([fresh[0], *states])[1:]  # joined with a fresh one, which checks them and adds a missing bank
+
+
+def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, variant: Variant) -> Table:
+    size = int(offsets[-1]) + 1
+    rows = np.zeros((size, 5), np.float32)
+    labels = np.zeros(size, np.int64) if variant.labels else None
+    embeddings = np.zeros((size, variant.embedding_dim), np.float32) if variant.embedding_dim else None
+    for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
+        chosen = plan.clip.rows.take(plan.source_rows, 0)
+        with np.errstate(over="ignore"):  # to inf, which the step ignores and counts
+            rows[start:stop] = chosen[:, 1:6]
+        if labels is not None and chosen.shape[1] == 7:
+            labels[start:stop] = chosen[:, 6]
+        if embeddings is not None and plan.clip.embeddings is not None:
+            torch.from_numpy(embeddings[start:stop]).copy_(torch.from_numpy(plan.clip.embeddings[plan.source_rows]))
+    parts: list[Any] = [rows, labels, embeddings, np.zeros(size, np.int64), np.zeros((size, 4), np.float32)]
+    parts = [part if part is None else torch.from_numpy(part).to(variant.device) for part in parts]
+    return Table(*parts)
+
+
+def _result(plan: Plan, ids: np.ndarray, boxes: np.ndarray) -> Tensor:
+    taken = np.flatnonzero(ids)
+    source_rows = plan.source_rows[taken]
+    source = plan.clip.rows.take(source_rows, 0)
+    result = np.empty((len(taken), 9))
+    result[:, 0], result[:, 1], result[:, 2:6] = source[:, 0], ids[taken], boxes.take(taken, 0)
+    result[:, 6] = source[:, 5] * plan.settings.score_scale + plan.settings.score_offset
+    result[:, 7], result[:, 8] = source[:, 6] if source.shape[1] == 7 else 0, source_rows
+    return torch.from_numpy(result)

@@ -1,0 +1,53 @@
+"""Which clips share a batch, and whether compiling pays. Times are rough CPU figures, in microseconds."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from mpt_torch.runtime.clips import Plan
+
+LANES = 8  # padded sizes are multiples of a vector register
+_STEP_COST = {True: 150.0, False: 2500.0}  # by whether the step is compiled
+_PAIR_COST = {True: 0.005, False: 0.05}
+_COMPILE_COST = 60e6
+_MAX_PAIRS = {"cpu": 2**19, "other": 2**26}  # in a batch: the processor's cache, or the device's memory
+
+
+def padded(size: int) -> int:
+    """The next multiple of `LANES`, and at least one."""
+    return max(-(-size // LANES), 1) * LANES
+
+
+def _frame_cost(crowd: int, compiled: bool) -> float:
+    return _PAIR_COST[compiled] * crowd * (crowd + 32)
+
+
+def make_buckets(plans: Sequence[Plan], compiled: bool, batch: int | None, device_type: str) -> list[list[int]]:
+    """Indices of the plans in batches of like crowds, each with its longest first. Clips with no step are left out."""
+    crowds = {index: padded(plan.crowd) for index, plan in enumerate(plans) if plan.steps}
+    groups: list[list[int]] = []
+    for crowd, same in groupby(sorted(crowds, key=lambda index: -crowds[index]), crowds.__getitem__):
+        members = list(same)
+        steps = [plans[index].steps for index in members]
+        padding = _frame_cost(crowds[groups[-1][0]], compiled) - _frame_cost(crowd, compiled) if groups else 0
+        # Padding is nearly free on an accelerator, and steps are not.
+        if groups and (device_type != "cpu" or sum(steps) * padding < max(steps) * _STEP_COST[compiled]):
+            groups[-1] += members
+        else:
+            groups.append(members)
+    buckets = []
+    for group in groups:
+        size = batch or max(_MAX_PAIRS.get(device_type, _MAX_PAIRS["other"]) // crowds[group[0]] ** 2, 1)
+        size = -(-len(group) // -(-len(group) // size))  # even parts
+        group.sort(key=lambda index: -plans[index].steps)
+        buckets += [group[start : start + size] for start in range(0, len(group), size)]
+    return buckets
+
+
+def compiling_pays(plans: Sequence[Plan], batch: int | None, device_type: str) -> bool:
+    """Whether the eager run would take longer than a compile and the compiled run."""
+
+    def cost(compiled: bool) -> float:
+        steps = sum(plans[bucket[0]].steps for bucket in make_buckets(plans, compiled, batch, device_type))
+        return steps * _STEP_COST[compiled] + sum(plan.steps * _frame_cost(plan.crowd, compiled) for plan in plans)
+
+    return cost(False) > _COMPILE_COST + cost(True)
