@@ -1,0 +1,1 @@
+"""Losses, data sets and the loop behind `mpt train`."""
