@@ -1,15 +1,25 @@
 """From the paths that a user names to the videos that they mean."""
 
-import configparser
+import hashlib
+import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-VIDEO_SUFFIXES = {".avi", ".flv", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".ts", ".webm", ".wmv"}
+from mpt_torch.io.seqinfo import FILES, SequenceInfo, read_seqinfo
+from mpt_torch.io.strays import STRAY_FOLDERS, Kind, are_frames, is_render, table_kind
+
+VIDEO_SUFFIXES = {
+    *(".3gp", ".asf", ".avi", ".dav", ".flv", ".h264", ".h265", ".hevc", ".m2ts", ".m4v", ".mjpeg", ".mkv", ".mov"),
+    *(".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv", ".y4m"),
+}
 IMAGE_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"}
-TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
+TABLE_SUFFIXES = {".csv", ".jsonl", ".parquet", ".tsv", ".txt"}
+_WORKBOOK_SUFFIXES = {".ods", ".xls", ".xlsx"}
+_MAX_NAME = 200  # bytes; file systems allow 255, and results add to a name
 
 
 @dataclass(frozen=True)
@@ -24,11 +34,22 @@ class Source:
     warps: Path | None = None
     frame_rate: float | None = None
     length: int | None = None
+    classes: Path | None = None
+    times: Path | None = None
+    stride: int = 1  # only frames 1, 1 + stride, ... were looked at for the stored detections
+    error: str | None = None  # why it cannot be tracked
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file, or folder of images, that is read for it."""
+        paths = [self.frames, *(getattr(self, part) for part in FILES)]
+        return [path for path in paths if path] + [info for info in [self.path / "seqinfo.ini"] if info.is_file()]
 
 
-def natural_key(path: Path) -> list[int | str]:
+def natural_key(path: Path) -> tuple[list[int | str], str]:
     """Sorts 2.jpg before 10.jpg."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path.name.lower()))]
+    parts = re.split(r"(\d+)", path.name.lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
 def children(folder: Path, suffixes: set[str] | None = None) -> list[Path]:
@@ -37,67 +58,158 @@ def children(folder: Path, suffixes: set[str] | None = None) -> list[Path]:
     return sorted((path for path in shown if suffixes is None or path.suffix.lower() in suffixes), key=natural_key)
 
 
-def find_sources(paths: Sequence[Path]) -> list[Source]:
-    """Every source in `paths`, each with a name of its own."""
-    sources: list[Source] = []
-    for path in paths:
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist")
-        if not (found := list(_search(path.absolute()))):
-            raise ValueError(f"{path} holds no video, images, sequence folder or detection file")
-        sources += found
-    return _distinct(sources)
-
-
-def _search(path: Path) -> Iterator[Source]:
-    if not path.is_dir():
-        table = path.suffix.lower() in TABLE_SUFFIXES
-        yield Source(path.stem, path, detections=path) if table else Source(path.stem, path, frames=path)
-    elif (path / "det/det.txt").exists() or (path / "seqinfo.ini").exists():
-        yield read_sequence(path)
-    else:
-        nested = [
-            source
-            for child in children(path)
-            if child.is_dir() or child.suffix.lower() in VIDEO_SUFFIXES | TABLE_SUFFIXES
-            for source in _search(child)
-        ]
-        if children(path, IMAGE_SUFFIXES) and not any(source.frames for source in nested):
-            yield Source(path.resolve().name, path, frames=path)
-        else:
-            yield from nested
+def _absolute(path: Path) -> Path:
+    """Links keep their own names."""
+    return path.resolve() if ".." in path.parts else path.absolute()
 
 
 def read_sequence(folder: Path) -> Source:
-    """A MOTChallenge sequence folder."""
-    parser = configparser.ConfigParser(interpolation=None)
+    """A MOTChallenge sequence folder. What is wrong with its seqinfo.ini is left in `error`."""
+    info, error = SequenceInfo(), None
     try:
-        parser.read(folder / "seqinfo.ini", encoding="utf-8-sig")
-        rate = parser.getfloat("Sequence", "frameRate", fallback=None)
-        length = parser.getint("Sequence", "seqLength", fallback=None)
-    except (configparser.Error, ValueError) as error:
-        raise ValueError(f"{folder / 'seqinfo.ini'}: {error}") from None
-    images = folder / parser.get("Sequence", "imDir", fallback="img1")
-    frames = images if images.is_dir() else next(iter(children(folder, VIDEO_SUFFIXES)), None)
-    detections, embeddings, warps = (
-        folder / name if (folder / name).exists() else None for name in ("det/det.txt", "det/embeddings.npy", "cmc.txt")
-    )
-    return Source(folder.resolve().name, folder, frames, detections, embeddings, warps, rate, length)
+        info = read_seqinfo(folder / "seqinfo.ini") if (folder / "seqinfo.ini").exists() else info
+    except (ValueError, OSError) as problem:
+        error = str(problem)
+    images = folder / info.images
+    has_images = images.is_dir() and any(path.suffix.lower() in IMAGE_SUFFIXES for path in images.iterdir())
+    frames = images if has_images else next(iter(children(folder, VIDEO_SUFFIXES)), None)
+    stored = {part: folder / name for part, name in FILES.items() if os.path.lexists(folder / name)}
+    if frames is None and "detections" not in stored:
+        error = error or f"{folder} has neither det/det.txt nor frames"
+    source = Source(_absolute(folder).name, folder, frames, frame_rate=info.frame_rate, length=info.length)
+    return replace(source, stride=info.stride, error=error, **stored)  # type: ignore[arg-type]
+
+
+def _file(path: Path) -> Source:
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return Source(path.stem, path, detections=path)
+    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
+        return Source(path.stem, path, detections=path, error=f"{path} is a workbook; save its sheet as CSV")
+    return Source(path.stem, path, frames=path)
+
+
+@dataclass
+class _Search:
+    """A walk through folders, which notes what it found in the tables that it met."""
+
+    kinds: dict[Path, Kind] = field(default_factory=dict)
+    stills: dict[Path, list[Path]] = field(default_factory=dict)
+
+    def walk(self, folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Source]:
+        real = folder.resolve()
+        if any(parent.is_relative_to(real) for parent in above):  # a link that leads back up
+            return
+        try:
+            if any((folder / name).exists() for name in (FILES["detections"], "seqinfo.ini", "gt/gt.txt")):
+                yield read_sequence(folder)
+                return
+            entries = children(folder)
+        except OSError as error:
+            yield Source(folder.name, folder, error=f"{folder} cannot be read: {error.strerror}")
+            return
+        images, has_videos = [], False
+        for path in entries:
+            suffix = path.suffix.lower()
+            if suffix in IMAGE_SUFFIXES:
+                images.append(path)
+            elif os.path.isdir(path):  # noqa: PTH112 (Path's raises where there is no permission)
+                if path.name.lower() not in STRAY_FOLDERS:
+                    yield from self.walk(path, (*above, real))
+            elif suffix in VIDEO_SUFFIXES | TABLE_SUFFIXES and not os.path.isfile(path):  # noqa: PTH113
+                yield replace(_file(path), error=f"{path} is a broken link, or not a file that can be read")
+            elif suffix in VIDEO_SUFFIXES:
+                has_videos = True
+                yield _file(path)
+            elif suffix in TABLE_SUFFIXES:
+                self.kinds[path] = table_kind(path)
+                if self.kinds[path] != "stray":
+                    yield _file(path)
+        if images and not has_videos:
+            self.stills[folder] = images
+            yield Source(folder.name, folder, frames=folder)
+
+    def sources(self, folder: Path) -> list[Source]:
+        found = list(self.walk(folder))
+        names = {source.name.casefold() for source in found if source.frames and source.path not in self.stills}
+        footage = [own for own in found if own.path not in self.stills or are_frames(self.stills[own.path], names)]
+        return footage or found
+
+
+def find_sources(paths: Sequence[Path], output: Path | None = None) -> list[Source]:
+    """Every source in `paths`, each with a name of its own.
+
+    Names depend neither on the order of `paths` nor on what earlier runs wrote, to `output` or elsewhere.
+    """
+    search, found, named = _Search(), {}, set()
+    for given in paths:
+        if not given.exists():
+            raise FileNotFoundError(f"{given} does not exist")
+        named.add(path := _absolute(given))
+        if not (sources := search.sources(path) if path.is_dir() else [_file(path)]):
+            raise ValueError(f"{given} holds no video, images, sequence folder or detection file")
+        found |= {source.path: source for source in sources}
+    kinds = {path: kind for path, kind in search.kinds.items() if path not in named}
+    output = output.resolve() if output else None
+    kept = _without_results(list(found.values()), kinds, named, output)
+    dropped = sorted(kinds.keys() - {source.path for source in kept})
+    if skipped := [path.name for path in dropped if kinds[path] == "stray" or path.parent.resolve() != output]:
+        more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
+        warnings.warn(f"skipped {', '.join(skipped[:3])}{more}: not detections, or earlier results", stacklevel=2)
+    return _distinct(kept)
+
+
+def _without_results(
+    found: list[Source], kinds: dict[Path, Kind], named: set[Path], output: Path | None
+) -> list[Source]:
+    """Drop what looks like our output and bears the name of another source."""
+    tables = {path.with_suffix("") for path in kinds}
+
+    def is_ours(source: Source) -> bool:
+        path, in_output = source.path, output is not None and source.path.parent.resolve() == output
+        if path in named or source.error:
+            return False
+        if path in kinds:
+            return kinds[path] == "result" or (kinds[path] == "empty" and in_output)
+        if path.suffix == ".mp4":
+            return (in_output or path.with_suffix("") in tables) and is_render(path)
+        return in_output and (path / "seqinfo.ini").is_file() and read_seqinfo(path / "seqinfo.ini").ours
+
+    ours = {source.path for source in found if is_ours(source)}
+    maybe = {path for path, kind in kinds.items() if kind in ("numbered", "empty")}
+    footage = {source.name.casefold() for source in found if source.path not in ours and source.path not in kinds}
+    found = [source for source in found if source.path not in maybe or source.name.casefold() not in footage]
+    inputs = [source for source in found if source.path not in ours]
+    names = {source.name.casefold() for source in inputs + _distinct(inputs)}
+    # A render may be named cam.tracks.mp4.
+    copies = {own.path for own in found if names & {own.name.casefold(), Path(own.name).stem.casefold()}}
+    return [source for source in found if source.path not in ours or source.path not in copies]
 
 
 def _distinct(sources: list[Source]) -> list[Source]:
-    """Colliding names take their folder's name in front, and a number if that is not enough."""
-    counts = Counter(source.name.casefold() for source in sources)
-    taken = {name for name, count in counts.items() if count == 1}
-    named = []
-    for source in sources:
-        name = source.name
-        if counts[name.casefold()] > 1:
-            name = stem = f"{source.path.parent.name}_{name}"
-            number = 1
-            while name.casefold() in taken:
-                number += 1
-                name = f"{stem}_{number}"
-            taken.add(name.casefold())
-        named.append(replace(source, name=name))
-    return named
+    """Colliding names take their suffix if they share a folder, then as many folders in front as tell them apart."""
+    siblings = Counter((source.path.parent, source.name.casefold()) for source in sources)
+    stems = [
+        f"{source.name}_{source.path.suffix[1:]}"
+        if siblings[source.path.parent, source.name.casefold()] > 1 and source.name != source.path.name
+        else source.name
+        for source in sources
+    ]
+    names, depths = list(stems), [0] * len(sources)
+    while True:
+        counts = Counter(name.casefold() for name in names)
+        plain = Counter(name.casefold() for name, depth in zip(names, depths, strict=True) if not depth)
+        longer = [
+            index
+            for index, name in enumerate(names)
+            if (counts if depths[index] else plain)[name.casefold()] > 1  # a name of its own yields to no made one
+            and depths[index] < len(sources[index].path.parts) - 2
+        ]
+        if not longer:
+            break
+        for index in longer:
+            depths[index] += 1
+            names[index] = "_".join([*sources[index].path.parent.parts[-depths[index] :], stems[index]])
+    for index, name in enumerate(names):
+        if counts[name.casefold()] > 1 or (depths[index] and len(os.fsencode(name)) > _MAX_NAME):
+            names[index] = f"{stems[index]}_{hashlib.sha256(os.fsencode(sources[index].path)).hexdigest()[:8]}"
+    return [replace(source, name=name) for source, name in zip(sources, names, strict=True)]
