@@ -1,0 +1,1 @@
+"""Training CenterTrack++ on sequence folders."""

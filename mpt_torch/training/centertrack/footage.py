@@ -1,0 +1,132 @@
+"""Labelled sequences whose frames can be read in any order, without holding them in memory."""
+
+import hashlib
+import math
+import shutil
+import sys
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+
+from mpt_torch.evaluation.scoring import guess_benchmark
+from mpt_torch.io.cache import cache_dir
+from mpt_torch.io.frames import read_frames
+from mpt_torch.io.mot import read_tracks
+from mpt_torch.io.sources import Source, children, find_sources
+from mpt_torch.vision.centertrack.network import fitted_size
+
+_VERSION = 1  # of the cache's layout
+_LOOKALIKES = (1, 2, 7, 8, 12)  # MOT17's pedestrian, rider, static person, distractor and reflection
+_MIN_VISIBILITY = 0.25
+
+
+@dataclass(frozen=True)
+class Footage:
+    """One sequence, scaled to the network's size.
+
+    Attributes:
+        folder: its frames, an image each.
+        frames: the numbers of those to train on.
+        labels: `[rows, 7]` frame, id, x1, y1, x2, y2, and 1 for a person to learn or 0 for one to ignore; by frame.
+    """
+
+    folder: Path
+    frames: range
+    labels: np.ndarray
+
+    def image(self, frame: int) -> Image.Image:
+        """A frame, in RGB."""
+        with Image.open(self.folder / f"{frame}.jpg") as image:
+            image.load()
+            return image
+
+    def people(self, frame: int) -> np.ndarray:
+        """A frame's rows of `labels`, without the first column."""
+        return self.labels[slice(*np.searchsorted(self.labels[:, 0], [frame, frame + 1])), 1:]
+
+
+def last_training_frame(length: int, holdout: float) -> int:
+    """Where a sequence is cut so that the share `holdout` of it comes after."""
+    if not 0 <= holdout < 1:
+        raise ValueError(f"--holdout must be at least 0 and under 1, not {holdout}")
+    return math.floor(length * (1 - holdout) + 1e-6)
+
+
+def load_footage(paths: Sequence[Path], size: tuple[int, int], holdout: float = 0.0) -> list[Footage]:
+    """The sequence folders in `paths`, each without the last `holdout` of its frames."""
+    last_training_frame(0, holdout)  # refuse a bad share before the slow part
+    sources = find_sources(paths)
+    labels = [read_labels(source) for source in sources]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        folders = list(pool.map(lambda source: _unpacked(source, size), sources))
+    footage = []
+    for source, folder, rows in zip(sources, folders, labels, strict=True):
+        length, height, width = map(int, (folder / "shape.txt").read_text().split())
+        first, last = int(rows[0, 0]), int(rows[-1, 0])
+        if first < 1 or last > length:
+            raise ValueError(f"{source.path} has frames 1 to {length}, but its gt.txt names frames {first} to {last}")
+        frames = range(first, min(last, last_training_frame(length, holdout)) + 1)
+        rows[:, 2:6] *= np.tile(np.divide(fitted_size((height, width), size), (height, width))[::-1], 2)
+        footage.append(Footage(folder, frames, np.asfortranarray(rows[rows[:, 0] < frames.stop])))
+    if not any(sequence.labels[:, 6].any() for sequence in footage):
+        raise ValueError("there is nothing to train on: no person is labelled in the frames that are not held out")
+    return footage
+
+
+def read_labels(source: Source) -> np.ndarray:
+    """`Footage.labels` in the source's pixels. Vehicles, occluders and hidden people count as background."""
+    path = source.path / "gt/gt.txt"
+    if not path.is_file():
+        raise FileNotFoundError(f"{source.path} has no gt/gt.txt; training needs sequence folders with ground truth")
+    truth = read_tracks(path).astype(np.float64)
+    mot15 = guess_benchmark(source.name, truth) == "MOT15"
+    truth = truth[:, : 7 if mot15 else 9]  # MOT15 has world coordinates in place of class and visibility
+    truth = np.pad(truth, ((0, 0), (0, 9 - truth.shape[1])), constant_values=1)
+    sound = np.isfinite(truth[:, :6]).all(1) & (truth[:, 4:6] > truth[:, 2:4]).all(1)
+    hidden = (truth[:, 8] >= 0) & (truth[:, 8] < _MIN_VISIBILITY)  # -1 means unknown
+    truth = truth[sound & np.isin(truth[:, 7], _LOOKALIKES) & ~hidden]
+    if not len(truth):
+        raise ValueError(f"{path} labels no visible person")
+    rows = np.column_stack([truth[:, :6], (truth[:, 6] != 0) & (truth[:, 7] == 1)])
+    return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+
+
+def _unpacked(source: Source, size: tuple[int, int]) -> Path:
+    """The cache's folder of the source's scaled frames, which is written first if need be."""
+    if source.frames is None:
+        raise FileNotFoundError(f"{source.path} has no frames: neither a folder of images nor a video")
+    files = children(source.frames) if source.frames.is_dir() else [source.frames]
+    stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    folder = cache_dir("frames") / hashlib.sha256(repr((_VERSION, size, stamps)).encode()).hexdigest()[:24]
+    if folder.is_dir():
+        return folder
+    print(f"Unpacking {source.name} to {folder}", file=sys.stderr)
+    partial = folder.with_name(f".partial-{uuid.uuid4().hex[:12]}")
+    partial.mkdir(parents=True)
+    try:
+        _unpack(source.frames, partial, size)
+        partial.rename(folder)
+    except OSError:
+        if not folder.is_dir():  # else another process of the run was quicker
+            raise
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return folder
+
+
+def _unpack(frames: Path, folder: Path, size: tuple[int, int]) -> None:
+    shapes, length = set(), 0
+    for length, pixels in read_frames(frames):
+        shapes.add(pixels.shape[:2])
+        height, width = fitted_size(pixels.shape[:2], size)
+        image = Image.fromarray(pixels).resize((width, height), Image.Resampling.BILINEAR)
+        image.save(folder / f"{length}.jpg", quality=95)
+    if len(shapes) != 1:
+        raise ValueError(f"{frames} must hold frames of one size, not of {len(shapes)} sizes")
+    (folder / "shape.txt").write_text(" ".join(map(str, (length, *shapes.pop()))))

@@ -1,0 +1,76 @@
+"""The backbone and its heads."""
+
+import torch
+from torch import Tensor, nn
+
+from mpt_torch.tracking.settings import nearest
+from mpt_torch.vision.centertrack.dla import Dla34Backbone
+from mpt_torch.vision.centertrack.small import SmallBackbone
+from mpt_torch.vision.images import standardise
+
+BACKBONES: dict[str, type[Dla34Backbone | SmallBackbone]] = {"dla34": Dla34Backbone, "small": SmallBackbone}
+STRIDE = 4  # pixels to a cell of the heatmap
+MULTIPLE = 32  # of which the input's sides must be
+# What is regressed at a person's cell, and its channels. `coding.py` defines each.
+HEADS = {"size": 2, "offset": 2, "displacement": 2, "tracked_wh": 2, "tracked_ltrb": 4, "iou": 1}
+_EMPTY_LOGIT = -4.6  # a score of 0.01 at first, or the background would swamp the loss
+_MAX_SIDE = 8192
+
+
+class CenterTrackNetwork(nn.Module):
+    """Two frames and a heatmap of the previous one's people -> a heatmap of this one's, and what `regress` reads.
+
+    Args:
+        backbone: one of `BACKBONES`.
+        size: the height and width that frames are scaled to fit. It is kept with the weights.
+    """
+
+    def __init__(self, backbone: str, size: tuple[int, int]) -> None:
+        super().__init__()
+        if backbone not in BACKBONES:
+            raise ValueError(f"unknown backbone {backbone!r}; did you mean {nearest(backbone, BACKBONES)!r}?")
+        self.backbone_name, self.size = backbone, checked_size(size)
+        self.backbone = BACKBONES[backbone]()
+        channels, hidden = self.backbone.channels, self.backbone.head_channels
+        scores = nn.Conv2d(hidden, 1, 1)
+        scores.bias = nn.Parameter(torch.tensor([_EMPTY_LOGIT]))
+        self.heatmap = nn.Sequential(nn.Conv2d(channels, hidden, 3, padding=1), nn.ReLU(inplace=True), scores)
+        self.heads = nn.ModuleDict(
+            {
+                name: nn.Sequential(nn.Linear(9 * channels, 256), nn.ReLU(inplace=True), nn.Linear(256, outputs))
+                for name, outputs in HEADS.items()
+            }
+        )
+
+    def forward(self, images: Tensor, previous: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """RGB in 0..255 `[B, 3, H, W]` twice, and `[B, H, W]` -> logits `[B, h, w]` and features `[B, C, h, w]`."""
+        inputs = (standardise(images.float()), standardise(previous.float()), prior[:, None])
+        features = self.backbone(*(part.contiguous(memory_format=torch.channels_last) for part in inputs))
+        return self.heatmap(features)[:, 0].float(), features
+
+    def regress(self, features: Tensor, cells: Tensor) -> dict[str, Tensor]:
+        """Each of `HEADS` `[B, K, channels]` at `cells` `[B, K, 2]` column, row.
+
+        A head is the paper's 3x3 and 1x1 convolutions, run only at the few cells where its output is read.
+        """
+        batch, _, height, width = features.shape
+        steps = torch.arange(-1, 2, device=cells.device)
+        rows = (cells[..., 1, None, None] + steps[:, None]).clamp(0, height - 1)
+        columns = (cells[..., 0, None, None] + steps).clamp(0, width - 1)
+        images = torch.arange(batch, device=cells.device)[:, None, None, None]
+        patches = features.permute(0, 2, 3, 1)[images, rows, columns].flatten(2)
+        return {name: head(patches).float() for name, head in self.heads.items()}
+
+
+def checked_size(size: tuple[int, int]) -> tuple[int, int]:
+    """A height and width that the network can run at."""
+    height, width = size
+    if not (MULTIPLE <= height <= _MAX_SIDE and MULTIPLE <= width <= _MAX_SIDE):
+        raise ValueError(f"the size {height}x{width} must have sides of {MULTIPLE} to {_MAX_SIDE} pixels")
+    return height, width
+
+
+def fitted_size(shape: tuple[int, int], size: tuple[int, int]) -> tuple[int, int]:
+    """The height and width of a frame of `shape` once it is scaled to fit `size`."""
+    scale = min(size[0] / shape[0], size[1] / shape[1])
+    return max(round(shape[0] * scale), 1), max(round(shape[1] * scale), 1)
