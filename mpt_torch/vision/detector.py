@@ -13,6 +13,7 @@ from torchvision.ops import batched_nms
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision.images import resize, run_network, standardise
 from mpt_torch.vision.libraries import import_models
+from mpt_torch.vision.threads import each_alone
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_DETECTOR = "yolox-nano"
@@ -95,7 +96,15 @@ class Detector:
 
     @torch.no_grad()
     def __call__(self, frames: Sequence[Tensor], min_score: float = 0.1) -> list[Tensor]:
-        """Frames `[H, W, 3]` uint8 RGB of any sizes -> for each `[M, 6]` x1, y1, x2, y2, score, class."""
+        """Frames `[H, W, 3]` uint8 RGB of any sizes -> for each `[M, 6]` x1, y1, x2, y2, score, class.
+
+        On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
+        """
+        if self.device.type == "cpu":
+            return each_alone(lambda frame: self._detect([frame], min_score)[0], frames)
+        return self._detect(frames, min_score)
+
+    def _detect(self, frames: Sequence[Tensor], min_score: float) -> list[Tensor]:
         prepared = [self.prepare(frame.to(self.device)) for frame in frames]
         by_shape = defaultdict(list)
         for index, (image, _) in enumerate(prepared):

@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision.images import resize, run_network, standardise
 from mpt_torch.vision.libraries import import_models
+from mpt_torch.vision.threads import each_alone
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_EMBEDDER = "osnet_x0_25"
@@ -25,7 +26,8 @@ _ZOO = {
     "osnet_ain_x1_0": "1SigwBE6mPdqiJMqhuIY4aqC7--5CsMal",
 }
 _BY_STEM_WIDTH = {16: "osnet_x0_25", 32: "osnet_x0_5", 48: "osnet_x0_75", 64: "osnet_x1_0"}
-_CROPS_A_CALL = {"cpu": 8, "other": 256}  # on a CPU, small batches stay in its cache
+_CROPS_ON_CPU = 8  # a call; small batches stay in its cache
+_CROPS_ON_GPU = 256
 
 
 def load_embedding_network(name: str | None = None, weights: Path | None = None) -> torch.nn.Module:
@@ -77,8 +79,19 @@ class Embedder:
 
     @torch.no_grad()
     def __call__(self, frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> list[Tensor]:
-        """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each."""
-        crops = torch.cat([crop_boxes(frame.to(self.device), own) for frame, own in zip(frames, boxes, strict=True)])
-        parts = crops.split(_CROPS_A_CALL.get(self.device.type, _CROPS_A_CALL["other"])) if len(crops) else ()
-        features = torch.cat([crops.new_zeros(0, self.dim), *(run_network(self.network, part) for part in parts)])
-        return list(normalize(features).split([len(own) for own in boxes]))
+        """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each.
+
+        On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
+        """
+        work = [(frame.to(self.device), own) for frame, own in zip(frames, boxes, strict=True) if len(own)]
+        if self.device.type == "cpu":
+            pieces = [(frame, part) for frame, own in work for part in own.split(_CROPS_ON_CPU)]
+            features = each_alone(lambda piece: self._embed(crop_boxes(*piece)), pieces)
+        else:
+            parts = torch.cat([crop_boxes(*piece) for piece in work]).split(_CROPS_ON_GPU) if work else ()
+            features = [self._embed(part) for part in parts]
+        joined = torch.cat([torch.zeros(0, self.dim, device=self.device), *features])
+        return list(joined.split([len(own) for own in boxes]))
+
+    def _embed(self, crops: Tensor) -> Tensor:
+        return normalize(run_network(self.network, crops))

@@ -1,0 +1,72 @@
+"""Robust warps from matched points, for a batch of frame pairs."""
+
+import torch
+from kornia.geometry.homography import find_homography_dlt
+from torch import Tensor
+
+MIN_INLIERS = 10
+_MIN_SHARE = 0.25  # of the matches that must agree
+_HYPOTHESES = 48
+_REFITS = 3
+_TOLERANCE = 0.003  # of the frame's longer side
+
+
+def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple[Tensor, Tensor]:
+    """The `similarity` or `homography` that takes most of `before` to `after`.
+
+    Args:
+        before, after: `[B, N, 2]` float64, from the frame's centre, in units of its longer side.
+        valid: `[B, N]`.
+
+    Returns:
+        Warps `[B, 3, 3]`, and whether enough points bear each out `[B]`.
+    """
+    before, after = (torch.where(valid[..., None], points, 0) for points in (before, after))
+    guesses = _guesses(before, after, valid)
+    support = _agreement(guesses, before[:, None], after[:, None]) * valid[:, None]
+    best = support.sum(2).argmax(1)
+    weights = support.gather(1, best[:, None, None].expand(-1, 1, valid.shape[1]))[:, 0]
+    for _ in range(_REFITS):
+        warps = _similarity(before, after, weights)
+        weights = _agreement(warps, before, after) * valid
+    for _ in range(_REFITS if model == "homography" else 0):
+        warps = find_homography_dlt(before, after, weights + 1e-9, solver="svd")
+        weights = _agreement(warps, before, after) * valid
+    inliers = (weights > 0).sum(1)
+    return warps, (inliers >= MIN_INLIERS) & (inliers >= _MIN_SHARE * valid.sum(1))
+
+
+def _guesses(before: Tensor, after: Tensor, valid: Tensor) -> Tensor:
+    """`[B, hypotheses, 3, 3]`: RANSAC's similarities, through pairs that a fixed low-discrepancy sequence draws."""
+    count = valid.sum(1)[:, None]
+    draws = torch.arange(_HYPOTHESES, device=valid.device, dtype=before.dtype)
+    first = draws / _HYPOTHESES
+    second = (first + 0.2 + 0.6 * (draws * 0.61803398875 % 1)) % 1
+    ranks = (torch.stack([first, second], 1).flatten() * count).long()
+    chosen = (~valid).byte().argsort(dim=1, stable=True).gather(1, ranks)[..., None].expand(-1, -1, 2)
+    pairs = [points.gather(1, chosen).unflatten(1, (_HYPOTHESES, 2)) for points in (before, after)]
+    return _similarity(pairs[0], pairs[1], torch.ones_like(pairs[0][..., 0]))
+
+
+def _similarity(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
+    """`[..., 3, 3]` by weighted least squares from `[..., N, 2]` and `[..., N]`."""
+    weights = weights / weights.sum(-1, keepdim=True).clamp(min=1e-12)
+    points = torch.stack([*before.unbind(-1), *after.unbind(-1)])
+    means = (points * weights).sum(-1)
+    x, y, u, v = points - means[..., None]
+    spread, a, b = (torch.stack([x * x + y * y, x * u + y * v, x * v - y * u]) * weights).sum(-1)
+    a, b = a / (spread + 1e-18), b / (spread + 1e-18)
+    x, y, u, v = means
+    zero = torch.zeros_like(a)
+    return torch.stack([a, -b, u - a * x + b * y, b, a, v - b * x - a * y, zero, zero, zero + 1], -1).unflatten(
+        -1, (3, 3)
+    )
+
+
+def _agreement(warps: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Tukey's weights `[..., N]`: 1 where the warp explains a match, falling to 0 at the tolerance."""
+    moved = warps[..., :1] * before[..., None, :, 0] + warps[..., 1:2] * before[..., None, :, 1] + warps[..., 2:]
+    x, y, depth = moved.unbind(-2)
+    across, down = x / depth - after[..., 0], y / depth - after[..., 1]
+    closeness = (1 - (across * across + down * down) / _TOLERANCE**2).clamp(min=0).nan_to_num(0)
+    return closeness * closeness
