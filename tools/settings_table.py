@@ -22,7 +22,8 @@ def page() -> str:
     """The page's text."""
     lines = []
     for name, field in Settings.model_fields.items():
-        plain = "true, false" if field.annotation is bool else "text" if field.annotation is str else "integer"
+        text = field.annotation in (str, str | None)
+        plain = "true, false" if field.annotation is bool else "text" if text else "integer"
         values = "number" if name in NUMERIC else ", ".join(choices_of(field.annotation)) or plain
         base = f"{field.default:.6g}" if name in NUMERIC else str(field.default).lower()
         lines.append(f"| `{name}` | {values} | {'null' if field.default is None else base} | {field.description} |\n")

@@ -35,6 +35,26 @@ class Tracked:
     state: State | None = None
 
 
+def variant_of(plans: Sequence[Plan], device: torch.device | str) -> Variant:
+    """The optional inputs that any of `plans` has."""
+    widths = {plan.clip.embeddings.shape[1]: plan.clip.name for plan in plans if plan.clip.embeddings is not None}
+    for plan in plans:
+        if plan.clip.state is not None and plan.clip.state.memory is not None:
+            widths.setdefault(plan.clip.state.memory.total.shape[2], f"the state of {plan.clip.name}")
+    if plans[0].settings.appearance_distance == "none":
+        widths = {}
+    if len(widths) > 1:
+        found = ", ".join(f"{width} in {name}" for width, name in widths.items())
+        raise ValueError(f"the embeddings of a batch must have one length, not {found}")
+    return Variant(
+        warps=any(plan.warps is not None for plan in plans),
+        labels=any(plan.clip.rows.shape[1] == 7 for plan in plans),
+        embedding_dim=next(iter(widths), None),
+        device=torch.device(device),
+        predictions=plans[0].settings.reads_predictions and any(plan.clip.predictions is not None for plan in plans),
+    )
+
+
 def run_batch(plans: Sequence[Plan], stepper: Stepper, variant: Variant, keep_states: bool) -> list[Tracked]:
     """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks."""
     offsets = np.cumsum([0, *(len(plan.source_rows) for plan in plans)])
@@ -104,16 +124,19 @@ def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, variant: Variant) ->
     rows = np.zeros((size, 5), np.float32)
     labels = np.zeros(size, np.int64) if variant.labels else None
     embeddings = np.zeros((size, variant.embedding_dim), np.float32) if variant.embedding_dim else None
+    predictions = np.full((size, 7), np.nan, np.float32) if variant.predictions else None
     for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
         chosen = plan.clip.rows.take(plan.source_rows, 0)
         with np.errstate(over="ignore"):  # to inf, which the step ignores and counts
             rows[start:stop] = chosen[:, 1:6]
+            if predictions is not None and plan.clip.predictions is not None:
+                predictions[start:stop] = plan.clip.predictions[plan.source_rows]
         if labels is not None and chosen.shape[1] == 7:
             labels[start:stop] = chosen[:, 6]
         if embeddings is not None and plan.clip.embeddings is not None:
             torch.from_numpy(embeddings[start:stop]).copy_(torch.from_numpy(plan.clip.embeddings[plan.source_rows]))
     parts: list[Any] = [rows, labels, embeddings, np.zeros(size, np.int64), np.zeros((size, 4), np.float32)]
-    parts = [part if part is None else torch.from_numpy(part).to(variant.device) for part in parts]
+    parts = [part if part is None else torch.from_numpy(part).to(variant.device) for part in [*parts, predictions]]
     return Table(*parts)
 
 

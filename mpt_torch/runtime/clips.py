@@ -29,6 +29,7 @@ class Clip:
         settings: numeric settings that differ from the batch's.
         state: one stream's state after the piece before.
         name: for messages.
+        predictions: `[R, 7]` displacement (2), tracked box (4) and adjacent IoU, as in `Detections`; NaN for none.
     """
 
     rows: np.ndarray
@@ -40,6 +41,7 @@ class Clip:
     settings: Mapping[str, float] = field(default_factory=dict)
     state: State | None = None
     name: str = "video"
+    predictions: np.ndarray | None = None
 
 
 @dataclass
@@ -77,6 +79,11 @@ def check_clip(clip: Clip) -> None:
             f"{clip.name}: embeddings must have shape [{len(rows)}, D], a row for each detection, "
             f"not {list(clip.embeddings.shape)}"
         )
+    if clip.predictions is not None and clip.predictions.shape != (len(rows), 7):
+        raise ValueError(
+            f"{clip.name}: predictions must have shape [{len(rows)}, 7], a displacement, tracked box and adjacent IoU "
+            f"for each detection, not {list(clip.predictions.shape)}"
+        )
     if clip.warps is not None and clip.warps.shape[1:] != (3, 3):
         raise ValueError(f"{clip.name}: warps must have shape [frames, 3, 3], not {list(clip.warps.shape)}")
     if rows.shape[1] == 7:
@@ -97,7 +104,8 @@ def warn_if_untrackable(clip: Clip, settings: Settings) -> None:
     if np.abs(clip.rows[0, 1:5]).max() <= 2 and np.abs(clip.rows[:, 1:5]).max() <= 2:
         warnings.warn(
             f"{clip.name}: the boxes look normalised to 0..1. Distances and warps assume square pixels, so scale "
-            "them by the image's width and height for the best result.",
+            "them by the image's width and height for the best result."
+            + (f" output_filter hides every box under min_area ({settings.min_area:g})." * settings.output_filter),
             stacklevel=3,
         )
 
@@ -163,13 +171,13 @@ def _faint(clip: Clip, settings: Settings) -> np.ndarray:
 
 
 def _patience(clip: Clip, settings: Settings, stride: int) -> int:
-    """A number of empty steps that no track outlives."""
+    """A number of empty steps that no track outlives, nor the stream's period of grace."""
     elapsed = 1.0
     if settings.clock != "steps":
         elapsed = stride if clip.intervals is None else max(float(clip.intervals.min(initial=1)), 1e-3)
     if settings.clock == "seconds":
         elapsed *= REFERENCE_RATE / settings.frame_rate
-    return math.ceil(settings.max_age / elapsed) + 2
+    return math.ceil(max(settings.max_age / elapsed, settings.grace_steps)) + 2
 
 
 def _steps(ticks: np.ndarray, length: int, patience: int) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class Table:
         embeddings: `[R, D]`.
         ids: `[R]` int64, written by the step: the track that took the detection, or 0.
         boxes: `[R, 4]` written by the step: that track's box.
+        predictions: `[R, 7]` displacement, tracked box, adjacent IoU.
     """
 
     rows: Tensor
@@ -31,6 +32,7 @@ class Table:
     embeddings: Tensor | None
     ids: Tensor
     boxes: Tensor
+    predictions: Tensor | None = None
 
 
 pytree.register_dataclass(Table, serialized_type_name="mpt_torch.Table")
@@ -54,6 +56,7 @@ class Variant(NamedTuple):
     labels: bool
     embedding_dim: int | None
     device: torch.device
+    predictions: bool = False
 
 
 def leaves(tree: object) -> list[Tensor]:
@@ -75,6 +78,7 @@ def example_inputs(
     state = Tracker(settings).init_state(batch, capacity, variant.embedding_dim, variant.device)
     embeddings = zeros(rows, variant.embedding_dim) if variant.embedding_dim else None
     table = Table(zeros(rows, 5), indices(rows) if variant.labels else None, embeddings, indices(rows), zeros(rows, 4))
+    table.predictions = zeros(rows, 7) if variant.predictions else None
     warp = zeros(batch, 3, 3) if variant.warps else None
     return (
         state,
@@ -101,7 +105,11 @@ class RaggedStep(nn.Module):
         rows = table.rows[row]
         embeddings, labels = (None if column is None else column[row] for column in (table.embeddings, table.labels))
         detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, labels)
-        values = {name: tick.values[:, index, None] for index, name in enumerate(NUMERIC)}
+        if table.predictions is not None:
+            predicted = table.predictions[row]
+            detections.displacements, detections.tracked_boxes = predicted[:, :, :2], predicted[:, :, 2:6]
+            detections.adjacent_iou = predicted[:, :, 6]
+        values = dict(zip(NUMERIC, tick.values.split(1, 1), strict=True))
 
         state, tracks = step(self.settings, values, state, detections, tick.warp, tick.dt)
 

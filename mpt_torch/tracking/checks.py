@@ -48,6 +48,9 @@ def check_arguments(settings: Settings, state: State, detections: Detections, wa
         ("valid", detections.valid, slots, "bool"),
         ("embeddings", detections.embeddings, (*slots, width), "floating-point"),
         ("labels", detections.labels, slots, "integer"),
+        ("displacements", detections.displacements, (*slots, 2), "floating-point"),
+        ("tracked_boxes", detections.tracked_boxes, (*slots, 4), "floating-point"),
+        ("adjacent_iou", detections.adjacent_iou, slots, "floating-point"),
         ("warp", warp, (batch, 3, 3), "floating-point"),
         ("dt", dt, (batch,), "real"),
         ("active", active, (batch,), "bool"),
@@ -60,6 +63,8 @@ def check_arguments(settings: Settings, state: State, detections: Detections, wa
 def _check_state(settings: Settings, state: State) -> None:
     motion, memory = state.motion, state.memory
     made_with = {
+        "filter": (len(motion.mean) == 1) == (settings.filter == "none"),
+        "remove_duplicates": (state.lifetime is not None) == settings.remove_duplicates,
         "acceleration": (len(motion.mean) == 3) == settings.acceleration,
         "divergence_noise": (motion.divergence is not None) == settings.divergence_noise,
         "fading": (motion.fading is not None) == settings.fading,

@@ -1,7 +1,7 @@
 """The step's input, and the clean form in which its stages read it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,9 @@ class Detections:
         valid: `[B, M]` bool, false in padded slots, which may hold anything.
         embeddings: `[B, M, D]` of any length; all zero where a detection has none.
         labels: `[B, M]` integer classes.
+        displacements: `[B, M, 2]` a network's estimate of the previous centre less the present one, in pixels.
+        tracked_boxes: `[B, M, 4]` its estimate of the box in the previous frame.
+        adjacent_iou: `[B, M]` its estimate of the IoU between the two boxes. All three are NaN where there is none.
     """
 
     boxes: Tensor
@@ -33,6 +36,9 @@ class Detections:
     valid: Tensor | None = None
     embeddings: Tensor | None = None
     labels: Tensor | None = None
+    displacements: Tensor | None = None
+    tracked_boxes: Tensor | None = None
+    adjacent_iou: Tensor | None = None
 
 
 pytree.register_dataclass(Detections, serialized_type_name="mpt_torch.Detections")
@@ -49,11 +55,19 @@ class Observed(NamedTuple):
     labels: Tensor | None  # [B, M]
     features: Tensor | None  # [B, M, D] of unit length, or zero
     has_feature: Tensor | None  # [B, M]
+    given: Detections  # as they came, but with M > 0
 
 
 def unit_boxes(like: Tensor) -> Tensor:
     """`[4, 1]`: the planar box that fills unused slots, so that no stage divides by zero."""
     return (torch.arange(4, device=like.device) >= 2).to(like.dtype)[:, None]
+
+
+def well_formed(boxes: Tensor) -> Tensor:
+    """`[B, M]`: which of `boxes` `[B, 4, M]` have an area and lie within range. Every comparison is false for NaN."""
+    x1, y1, x2, y2 = boxes.unbind(1)
+    sized = (x2 - x1 > MIN_SIZE) & (y2 - y1 > MIN_SIZE)
+    return sized & (torch.minimum(x1, y1) > -MAX_COORDINATE) & (torch.maximum(x2, y2) < MAX_COORDINATE)
 
 
 def observe(
@@ -66,10 +80,7 @@ def observe(
     offered = torch.ones_like(scores, dtype=torch.bool) if detections.valid is None else detections.valid
     if active is not None:
         offered = offered & active[:, None]
-    x1, y1, x2, y2 = boxes.unbind(1)
-    # Every comparison is false for NaN.
-    sound = (x2 - x1 > MIN_SIZE) & (y2 - y1 > MIN_SIZE) & (scores.abs() < math.inf)
-    sound = sound & (torch.minimum(x1, y1) > -MAX_COORDINATE) & (torch.maximum(x2, y2) < MAX_COORDINATE)
+    sound = well_formed(boxes) & (scores.abs() < math.inf)
     scores = (torch.where(offered & sound, scores, 0) * values["score_scale"] + values["score_offset"]).clamp(0, 1)
     usable = offered & sound & (scores >= values["min_score"])
     features = has_feature = None
@@ -84,13 +95,14 @@ def observe(
         labels=None if detections.labels is None else detections.labels.long(),
         features=features,
         has_feature=has_feature,
+        given=detections,
     )
 
 
 def _one_empty_slot(detections: Detections) -> Detections:
     """Reductions and gathers need M > 0."""
     padded = pytree.tree_map(lambda tensor: pad(tensor, (0, 0) * (tensor.ndim - 2) + (0, 1)), detections)
-    return Detections(padded.boxes, padded.scores, padded.scores > 0, padded.embeddings, padded.labels)
+    return replace(padded, valid=padded.scores > 0)
 
 
 def _unit_features(embeddings: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """From tracks and detections to the one matrix that is matched."""
 
 import math
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -10,15 +11,20 @@ from mpt_torch.tracking.appearance import appearance_distance
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.kalman import mahalanobis
-from mpt_torch.tracking.settings import Settings, Values
+from mpt_torch.tracking.settings import Settings, TrackedDistance, Values
 from mpt_torch.tracking.state import State
+from mpt_torch.tracking.tracked_boxes import Origins, tracked_distance
+
+_TRACKED = get_args(TrackedDistance)
 
 
-class _Pairs:
+class Pairs:
     """The distances `[B, N, M]` between all tracks and detections, each computed once and only if asked for."""
 
-    def __init__(self, settings: Settings, values: Values, state: State, seen: Observed) -> None:
-        self.settings, self.values, self.state, self.seen = settings, values, state, seen
+    def __init__(
+        self, settings: Settings, values: Values, state: State, seen: Observed, origins: Origins | None
+    ) -> None:
+        self.settings, self.values, self.state, self.seen, self.origins = settings, values, state, seen, origins
         self.boxes = geometry.all_pairs(to_boxes(settings, state.motion.mean[0]), seen.boxes)
         self.known: dict[str, Tensor] = {}
         self.comparable: Tensor | None = None  # where both sides have an appearance
@@ -53,6 +59,9 @@ class _Pairs:
             return torch.where(
                 near < self.value("rda_threshold"), near, (near + geometry.aspect_mismatch(*self.boxes)) * 0.5
             )
+        if name in _TRACKED:
+            assert self.origins is not None
+            return tracked_distance(self.settings, name, self.boxes[0][:, :, :, 0], self.origins)
         if name == "motion":
             motion = self.distance(self.settings.motion_distance)
             return 1 - (1 - motion) * self.seen.scores[:, None] if self.settings.score_fusion else motion
@@ -77,10 +86,10 @@ class _Pairs:
         return affinity
 
 
-def _to_high(pairs: _Pairs) -> Tensor:
-    affinity, gate = pairs.affinity("motion", "max_distance"), pairs.settings.gate
+def _to_high(pairs: Pairs, limit: str = "max_distance", fused_limit: str = "max_fused_distance") -> Tensor:
+    affinity, gate = pairs.affinity("motion", limit), pairs.settings.gate
     if pairs.comparable is not None:
-        affinity = torch.where(pairs.comparable, pairs.affinity("fused", "max_fused_distance"), affinity)
+        affinity = torch.where(pairs.comparable, pairs.affinity("fused", fused_limit), affinity)
     if gate == "none" or (gate == "appearance" and pairs.comparable is None):
         return affinity
     shut = pairs.distance(gate) > pairs.value("max_gate_distance")
@@ -89,7 +98,7 @@ def _to_high(pairs: _Pairs) -> Tensor:
     return torch.where(shut, -math.inf, affinity)
 
 
-def _to_low(pairs: _Pairs) -> Tensor:
+def _to_low(pairs: Pairs) -> Tensor:
     name = pairs.settings.low_distance
     if name not in ("appearance", "fused"):
         return pairs.affinity(name, "max_low_distance")
@@ -99,18 +108,31 @@ def _to_low(pairs: _Pairs) -> Tensor:
     return torch.where(pairs.comparable, pairs.affinity(name, "max_low_distance"), by_overlap)
 
 
-def affinities(settings: Settings, values: Values, state: State, seen: Observed, lost: Tensor) -> Tensor:
+def affinities(pairs: Pairs, lost: Tensor) -> Tensor:
     """`[B, N, M]`: above 0 where a pair is within its limit, 1 at distance 0, and -inf where it is forbidden.
 
-    `state` holds the predictions; `lost` `[B, N]` marks the tracks that the last step did not see.
+    `lost` `[B, N]` marks the tracks that the last step did not see.
     """
-    pairs = _Pairs(settings, values, state, seen)
+    settings, seen = pairs.settings, pairs.seen
     affinity, high = _to_high(pairs), seen.high[:, None]
-    allowed = (state.ids > 0)[:, :, None] & (high if settings.matching == "single" else seen.usable[:, None])
-    if settings.matching != "single":
-        affinity = torch.where(high, affinity, _to_low(pairs))
-        if not settings.low_to_inactive:
-            allowed = allowed & (high | ~lost[:, :, None])
-    if settings.class_aware and seen.labels is not None:
-        allowed = allowed & (state.labels[:, :, None] == seen.labels[:, None])
+    if settings.matching in ("single", "cascade"):
+        return _only(pairs, high, affinity)
+    allowed = seen.usable[:, None]
+    if not settings.low_to_inactive:
+        allowed = allowed & (high | ~lost[:, :, None])
+    return _only(pairs, allowed, torch.where(high, affinity, _to_low(pairs)))
+
+
+def rematch_affinities(pairs: Pairs) -> Tensor:
+    """`[B, N, M]` likewise, for the last stage."""
+    name, limit = pairs.settings.rematch_distance, "max_rematch_distance"
+    affinity = _to_high(pairs, limit, limit) if name == "same" else pairs.affinity(name, limit)
+    return _only(pairs, pairs.seen.high[:, None], affinity)
+
+
+def _only(pairs: Pairs, allowed: Tensor, affinity: Tensor) -> Tensor:
+    """Forbid all but the `allowed` pairs of a live track and a detection of its class."""
+    allowed = allowed & (pairs.state.ids > 0)[:, :, None]
+    if pairs.settings.class_aware and pairs.seen.labels is not None:
+        allowed = allowed & (pairs.state.labels[:, :, None] == pairs.seen.labels[:, None])
     return torch.where(allowed, affinity, -math.inf)

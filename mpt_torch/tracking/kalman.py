@@ -13,6 +13,7 @@ from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import Motion
 
 _MIN_DOUBT = 1e-6  # a score of 1 would leave no noise at all, and 0 / 0 in the gain
+_MIN_VARIANCE = 1e-10  # an empty slot has next to none, and a gradient divides by its square
 
 
 def _triangle(orders: int) -> list[tuple[int, int]]:
@@ -22,6 +23,8 @@ def _triangle(orders: int) -> list[tuple[int, int]]:
 def initiate(settings: Settings, values: Values, boxes: Tensor) -> Motion:
     """Tracks at rest at `boxes` `[B, 4, N]`."""
     position = from_boxes(settings, boxes)
+    if settings.filter == "none":
+        return Motion((position,), ())
     orders = 3 if settings.acceleration else 2
     return Motion(
         mean=(position, *(torch.zeros_like(position) for _ in range(1, orders))),
@@ -31,6 +34,7 @@ def initiate(settings: Settings, values: Values, boxes: Tensor) -> Motion:
         ),
         divergence=torch.zeros_like(position[:, :1]) if settings.divergence_noise else None,
         fading=torch.zeros_like(position[:, :1]) if settings.fading else None,
+        spread=torch.zeros_like(position[:, :1]) if settings.fading else None,
     )
 
 
@@ -62,6 +66,8 @@ def _preserved(settings: Settings, motion: Motion, lost: Tensor, dt: Tensor) -> 
 
 def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt: Tensor) -> Motion:
     """Advance by `dt` `[B, 1]`; `lost` `[B, N]` marks the tracks that the last step did not see."""
+    if settings.filter == "none":
+        return motion
     orders, dt = len(motion.mean), dt[:, :, None]
     triangle = _triangle(orders)
     full = [[motion.covariance[triangle.index((min(i, j), max(i, j)))] for j in range(orders)] for i in range(orders)]
@@ -74,9 +80,9 @@ def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt
         if i == j:
             entry = entry + noise_scale * noise_variance(settings, values, motion.mean[0], "process", i)
         covariance.append(entry)
-    return replace(
-        motion, mean=tuple(_advance(_preserved(settings, motion, lost, dt), dt)), covariance=tuple(covariance)
-    )
+    mean = tuple(_advance(_preserved(settings, motion, lost, dt), dt))
+    trace = spread[0][0].sum(1, keepdim=True) if settings.fading else None
+    return replace(motion, mean=mean, covariance=tuple(covariance), spread=trace)
 
 
 def follow_camera(settings: Settings, motion: Motion, warp: Tensor) -> Motion:
@@ -98,6 +104,8 @@ def follow_camera(settings: Settings, motion: Motion, warp: Tensor) -> Motion:
 
 def update(settings: Settings, values: Values, motion: Motion, boxes: Tensor, scores: Tensor) -> Motion:
     """Correct every slot by its detection: `boxes` `[B, 4, N]`, `scores` `[B, N]`."""
+    if settings.filter == "none":
+        return Motion((from_boxes(settings, boxes),), ())
     orders, position = len(motion.mean), motion.mean[0]
     noise = noise_variance(settings, values, position, "measurement")
     if settings.nsa != "none":
@@ -114,25 +122,28 @@ def update(settings: Settings, values: Values, motion: Motion, boxes: Tensor, sc
             for (i, j), entry in zip(_triangle(orders), motion.covariance, strict=True)
         ),
         divergence=1 - iou(to_boxes(settings, position), boxes)[:, None] if settings.divergence_noise else None,
-        fading=_fading(settings, values, motion, innovation, noise),
+        fading=_fading(values, motion, innovation, noise),
+        spread=motion.spread,
     )
 
 
-def _fading(settings: Settings, values: Values, motion: Motion, innovation: Tensor, noise: Tensor) -> Tensor | None:
+def _fading(values: Values, motion: Motion, innovation: Tensor, noise: Tensor) -> Tensor | None:
     """`[B, 1, N]`: by how much the innovation exceeds what the propagated covariance explains, by trace."""
-    if motion.fading is None:
+    if motion.fading is None or motion.spread is None:
         return None
     factor = 1 + motion.fading
-    process = noise_variance(settings, values, motion.mean[0], "process")
-    observed = (4 * factor / (1 + factor) * innovation * innovation - process - noise).sum(1, keepdim=True)
-    explained = ((motion.covariance[0] - process) / factor).sum(1, keepdim=True).clamp(min=1e-12)
-    return torch.minimum(observed / explained, values["max_fading"][:, :, None]).clamp(min=1) - 1
+    process = motion.covariance[0].sum(1, keepdim=True) - factor * motion.spread
+    observed = (4 * factor / (1 + factor) * innovation * innovation - noise).sum(1, keepdim=True) - process
+    return (
+        torch.minimum(observed / motion.spread.clamp(min=_MIN_VARIANCE), values["max_fading"][:, :, None]).clamp(min=1)
+        - 1
+    )
 
 
 def mahalanobis(settings: Settings, values: Values, motion: Motion, boxes: Tensor) -> Tensor:
     """Squared Mahalanobis distance `[B, N, M]` of detections `[B, 4, M]` from the predictions."""
     variance = motion.covariance[0] + noise_variance(settings, values, motion.mean[0], "measurement")
-    measured = from_boxes(settings, boxes)
+    variance, measured = variance.clamp(min=_MIN_VARIANCE), from_boxes(settings, boxes)
     x, y, third, fourth = (
         (measured[:, axis, None, :] - motion.mean[0][:, axis, :, None]) ** 2 / variance[:, axis, :, None]
         for axis in range(4)

@@ -8,12 +8,15 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from torch import Tensor
 
-MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda"]
+TrackedDistance = Literal["displacement", "tracked_iou", "tracked_sum"]
+MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda", TrackedDistance]
 Values = Mapping[str, Tensor]
 """The numeric settings by name, each `[B, 1]` or `[1, 1]`."""
+
+_DISTANCES = ("motion_distance", "gate", "low_distance", "rematch_distance")
 
 
 def _number(default: float, description: str, **limits: Any) -> Any:
@@ -44,8 +47,10 @@ class Settings(BaseModel):
     max_age: float = _number(35.0, "How long a track is kept without a detection (i_max).", ge=0, le=1e5)
 
     # Kalman filter
-    filter: Literal["sort", "deepsort", "botsort", "feet"] = Field(
-        "deepsort", description="Coordinates: centre with area and aspect, aspect and height, or size; feet with size."
+    filter: Literal["sort", "deepsort", "botsort", "feet", "none"] = Field(
+        "deepsort",
+        description="Coordinates: centre with area and aspect, aspect and height, or size; feet with size. "
+        "With `none` a track stays at its last detection.",
     )
     acceleration: bool = Field(False, description="Add accelerations to the state.")
     position_noise: float = _number(1 / 20, "Process noise of a position, as a share of the box's size.", gt=0)
@@ -66,6 +71,9 @@ class Settings(BaseModel):
     # Distances
     motion_distance: MotionDistance = Field("diou", description="Distance between a track's box and a detection.")
     rda_threshold: float = _number(0.5, "From here on, `rda` takes the aspect ratio into account (sigma).")
+    adjacent_gate: Literal["distance", "overlap", "none"] = Field(
+        "distance", description="`tracked_iou` forbids 1 - IoU above `adjacent_iou`, or IoU below it, or nothing."
+    )
     score_fusion: bool = Field(False, description="Multiply the motion similarity by the detection's score.")
     max_distance: float = _number(0.8, "Limit for a high detection matched on motion alone (d_max).", gt=0)
     appearance_distance: Literal["none", "cosine", "l2"] = Field(
@@ -94,9 +102,23 @@ class Settings(BaseModel):
     max_low_distance: float = _number(0.19, "Limit for a low detection (d_max^l).", gt=0)
 
     # Matching
-    matching: Literal["single", "two_stage", "combined"] = Field(
-        "combined", description="High detections only; high, then low; or both in one matrix (CM)."
+    matching: Literal["single", "cascade", "two_stage", "combined"] = Field(
+        "combined",
+        description="High detections only, at once or by the tracks' age; high, then low; or both in one matrix (CM).",
     )
+    solver: Literal["optimal", "greedy"] = Field(
+        "optimal", description="The least total distance, or each detection's nearest free track in order of score."
+    )
+    masking: bool = Field(True, description="Pairs beyond their limit are left out before solving, not undone after.")
+    rematch: Literal["none", "tentative", "active", "all"] = Field(
+        "none",
+        description="Which unmatched tracks get a last stage with the high detections that are left. With `tentative` "
+        "and `active`, tentative tracks take part in no other.",
+    )
+    rematch_distance: MotionDistance | Literal["same"] = Field(
+        "same", description="Distance in that stage; `same` is that of the first."
+    )
+    max_rematch_distance: float = _number(0.7, "Limit in that stage.", gt=0)
     low_to_inactive: bool = Field(True, description="Lost tracks may take low detections (L2I).")
     class_aware: bool = Field(True, description="A track only takes detections with its own label.")
     solver_budget: int | None = Field(
@@ -108,12 +130,24 @@ class Settings(BaseModel):
     max_overlap: float = _share(0.55, "A new track's greatest IoU with any other (o_max).")
     tentative: bool = Field(False, description="New tracks are hidden until confirmed, and die on a miss before.")
     confirm_hits: float = _number(2.0, "Detections in a row that confirm a tentative track (n_init).", ge=1)
+    grace_steps: float = _number(
+        0.0, "Tracks that start in a stream's first so many steps are confirmed at once.", ge=0, le=1e5
+    )
+    reconfirm: bool = Field(False, description="As in SORT, a miss ends no tentative track but restarts every count.")
+
+    # Duplicates and output
+    remove_duplicates: bool = Field(False, description="Of a seen and a lost track in one place, end the shorter.")
+    duplicate_overlap: float = _share(0.85, "The IoU above which they are in one place.")
+    output_filter: bool = Field(False, description="Hide small and wide boxes, as ByteTrack's evaluation does.")
+    min_area: float = _number(100.0, "`output_filter` hides boxes of this many pixels or fewer.")
+    max_aspect: float = _number(1.6, "`output_filter` hides boxes whose width over height is above this.", gt=0)
 
     # Post-processing
     post: str = Field("gsi", description="What runners do to whole tracks by default: steps joined by commas.")
     max_gap: float = _number(30.0, "Longer gaps, in frames, are not interpolated.", ge=0, le=1e5)
     min_length: float = _number(30.0, "Tracks that were seen for fewer frames are not interpolated.")
     gsi_tau: float = _number(12.0, "Smoothness of Gaussian smoothed interpolation (tau).", ge=1, le=100)
+    aflink_weights: str | None = Field(None, description="A file from `mpt train aflink`, for the shipped weights.")
 
     @field_validator("*", mode="before")
     @classmethod
@@ -122,17 +156,30 @@ class Settings(BaseModel):
             raise ValueError("true and false are not among its values")
         return value
 
+    @model_validator(mode="after")
+    def _parts_fit(self) -> "Settings":
+        if self.filter == "none":
+            needy = [name for name in ("acceleration", "divergence_noise", "fading") if getattr(self, name)]
+            if needy := needy + [name for name in _DISTANCES if getattr(self, name) == "mahalanobis"]:
+                raise ValueError(f"{needy[0]}={getattr(self, needy[0])} needs a Kalman filter, but filter is none")
+        return self
+
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
         """A validated copy. An unknown name or a bad value raises a ValueError that names the nearest valid one."""
         try:
             return Settings(**{**self.model_dump(), **{str(name): value for name, value in changes.items()}})
         except ValidationError as error:
-            problems = {str(problem["loc"][0]): problem for problem in error.errors()}
+            problems = {str(problem["loc"][0]) if problem["loc"] else "": problem for problem in error.errors()}
             raise ValueError("; ".join(_explain(name, problem) for name, problem in problems.items())) from None
+
+    @property
+    def reads_predictions(self) -> bool:
+        """Whether any distance uses a network's displacements, tracked boxes or adjacent IoU."""
+        return any(getattr(self, name) in get_args(TrackedDistance) for name in _DISTANCES)
 
     def structure(self) -> dict[str, Any]:
         """The settings that choose the step's code."""
-        return self.model_dump(exclude={*NUMERIC, "post"})
+        return self.model_dump(exclude={*NUMERIC, "post", "aflink_weights"})
 
 
 NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.annotation is float)
@@ -149,6 +196,8 @@ def choices_of(annotation: Any) -> list[str]:
 
 
 def _explain(name: str, problem: Mapping[str, Any]) -> str:
+    if not name:
+        return str(problem["msg"]).removeprefix("Value error, ")
     if name not in Settings.model_fields:
         return f"unknown setting {name!r}; did you mean {nearest(name, Settings.model_fields)!r}?"
     value = problem["input"]

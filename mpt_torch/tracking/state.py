@@ -14,16 +14,18 @@ class Motion:
     """Kalman state. Slots are on the last axis, and each of a box's 4 coordinates is filtered on its own.
 
     Attributes:
-        mean: position, velocity and, if used, acceleration, each `[B, 4, N]`.
+        mean: position and, as far as they are used, velocity and acceleration, each `[B, 4, N]`.
         covariance: the upper triangle of their covariance, row by row, each `[B, 4, N]`.
         divergence: `[B, 1, N]` 1 - IoU between the prediction and the detection at the last match.
         fading: `[B, 1, N]` the fading factor less 1.
+        spread: `[B, 1, N]` the trace of the position's covariance at the last prediction, before fading and noise.
     """
 
     mean: tuple[Tensor, ...]
     covariance: tuple[Tensor, ...]
     divergence: Tensor | None = None
     fading: Tensor | None = None
+    spread: Tensor | None = None
 
 
 @dataclass
@@ -55,6 +57,7 @@ class State:
         labels: `[B, N]` int64, the last detection's class.
         last_id: `[B]` int64, the stream's id counter.
         steps: `[B]` int64, steps that the stream has taken part in.
+        lifetime: `[B, N]` time since the track began, where duplicates are removed.
     """
 
     ids: Tensor
@@ -66,6 +69,7 @@ class State:
     steps: Tensor
     motion: Motion
     memory: Memory | None = None
+    lifetime: Tensor | None = None
 
     @property
     def batch_size(self) -> int:
@@ -142,6 +146,14 @@ def _blank(memory: Memory, state: State) -> Memory:
 def per_stream(mask: Tensor, like: Tensor) -> Tensor:
     """A view of `mask` `[B]` that broadcasts against `like` `[B, ...]`."""
     return mask.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def taken(source: Tensor, index: Tensor) -> Tensor:
+    """`[B, M]` or `[B, C, M]` at `index` `[B, N]` on the last axis; where that is -1, at the first."""
+    index = index.clamp(min=0)
+    if source.ndim == 3:
+        index = index[:, None].expand(-1, source.shape[1], -1)
+    return source.gather(-1, index)
 
 
 @dataclass

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from mpt_torch.tracking import kalman
+from mpt_torch.tracking import kalman, lifecycle
 from mpt_torch.tracking.appearance import empty_memory, remember
 from mpt_torch.tracking.births import Births, find_slots, newcomers
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Detections, Observed, observe, unit_boxes
-from mpt_torch.tracking.distances import affinities
+from mpt_torch.tracking.distances import Pairs, affinities
 from mpt_torch.tracking.matching import match
 from mpt_torch.tracking.settings import Settings, Values
-from mpt_torch.tracking.state import State, Tracks, per_stream
+from mpt_torch.tracking.state import State, Tracks, per_stream, taken
+from mpt_torch.tracking.tracked_boxes import origins
 
 REFERENCE_RATE = 30.0  # `clock: seconds` counts frames of this rate, at which the papers chose their constants
 
@@ -38,22 +39,27 @@ def step(
     state = _predict(settings, values, state, lost, dt)
     if warp is not None:
         state = replace(state, motion=kalman.follow_camera(settings, state.motion, warp.to(state.age.dtype)))
-    affinity = affinities(settings, values, state, seen, lost)
-    matches = match(settings, affinity, seen)
-    state = _update(settings, values, state, seen, matches.detection)
-    state = _retire(settings, values, state)
+    pairs = Pairs(settings, values, state, seen, origins(seen, warp) if settings.reads_predictions else None)
+    affinity = affinities(pairs, lost)
+    matches = match(pairs, affinity, lost)
+    state = _update(settings, values, state, seen, matches.detection, lost)
+    state = lifecycle.retire(settings, values, state)
     births = find_slots(newcomers(settings, values, state, seen, matches.detection), state.ids == 0)
     state = _start(settings, values, state, seen, births)
     index = torch.maximum(matches.detection, births.detection)
     state = _record(settings, values, state, seen, index, births.detection >= 0)
+    if settings.remove_duplicates:
+        state = lifecycle.remove_duplicates(settings, values, state)
+        index = torch.where(state.ids > 0, index, -1)
 
     if active is not None:
         state = _hold(active, state, before)
-    shown = (state.ids > 0) & _confirmed(settings, values, state)
+    boxes = to_boxes(settings, state.motion.mean[0])
+    shown = lifecycle.shown(settings, values, state, boxes)
     return state, Tracks(
         valid=shown & (index >= 0),
         ids=state.ids,
-        boxes=to_boxes(settings, state.motion.mean[0]).transpose(1, 2).contiguous(),
+        boxes=boxes.transpose(1, 2).contiguous(),
         scores=state.scores,
         detection_index=index,
         labels=state.labels,
@@ -63,14 +69,6 @@ def step(
         optimal=matches.optimal,
         affinity=affinity[:, :, : detections.scores.shape[1]] if return_affinity else None,
     )
-
-
-def _taken(per_detection: Tensor, index: Tensor) -> Tensor:
-    """`[B, M]` or `[B, C, M]` at each slot's detection, `index` `[B, N]`; where that is -1, at the first."""
-    index = index.clamp(min=0)
-    if per_detection.ndim == 3:
-        index = index[:, None].expand(-1, per_detection.shape[1], -1)
-    return per_detection.gather(-1, index)
 
 
 def _predict(settings: Settings, values: Values, state: State, lost: Tensor, dt: Tensor | None) -> State:
@@ -83,40 +81,34 @@ def _predict(settings: Settings, values: Values, state: State, lost: Tensor, dt:
         elapsed = frame * dt.to(frame.dtype).nan_to_num(1.0).clamp(1e-3, 1e6)[:, None]
     age = state.age + elapsed
     motion = kalman.predict(settings, values, state.motion, lost, elapsed)
+    if state.lifetime is not None:
+        state = replace(state, lifetime=state.lifetime + elapsed)
     # A track that outlived its patience in the frames that were skipped must not be matched.
     return replace(state, motion=motion, age=age, ids=torch.where(age - frame > values["max_age"], 0, state.ids))
 
 
-def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor) -> State:
+def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
     matched = index >= 0
-    motion = kalman.update(settings, values, state.motion, _taken(seen.boxes, index), _taken(seen.scores, index))
+    motion = kalman.update(settings, values, state.motion, taken(seen.boxes, index), taken(seen.scores, index))
     return replace(
         state,
         motion=kalman.choose(matched, motion, state.motion),
         age=torch.where(matched, 0, state.age),
-        hits=state.hits + matched,
+        hits=lifecycle.count_hits(settings, state, matched, lost),
     )
-
-
-def _confirmed(settings: Settings, values: Values, state: State) -> Tensor:
-    return state.hits >= (values["confirm_hits"] if settings.tentative else 0)
-
-
-def _retire(settings: Settings, values: Values, state: State) -> State:
-    patience = torch.where(_confirmed(settings, values, state), values["max_age"], 0)
-    return replace(state, ids=torch.where(state.age > patience, 0, state.ids))
 
 
 def _start(settings: Settings, values: Values, state: State, seen: Observed, births: Births) -> State:
     """Begin the new tracks. Slots that stay free are wiped too, so that nothing in them can grow without bound."""
     born, kept = births.detection >= 0, state.ids > 0
-    boxes = torch.where(born[:, None], _taken(seen.boxes, births.detection), unit_boxes(seen.boxes))
+    boxes = torch.where(born[:, None], taken(seen.boxes, births.detection), unit_boxes(seen.boxes))
     return replace(
         state,
         motion=kalman.choose(kept, state.motion, kalman.initiate(settings, values, boxes)),
         ids=torch.where(born, state.last_id[:, None] + births.number, state.ids),
         age=torch.where(kept, state.age, 0),
-        hits=torch.where(kept, state.hits, born.to(state.hits.dtype)),
+        hits=torch.where(kept, state.hits, lifecycle.first_hits(settings, values, state, born)),
+        lifetime=None if state.lifetime is None else torch.where(kept, state.lifetime, 0),
         last_id=state.last_id + births.total,
         steps=state.steps + 1,
     )
@@ -127,16 +119,16 @@ def _record(settings: Settings, values: Values, state: State, seen: Observed, in
     took, alive = index >= 0, state.ids > 0
     labels, memory = torch.where(alive & ~born, state.labels, 0), state.memory
     if seen.labels is not None:
-        labels = torch.where(took, _taken(seen.labels, index), labels)
+        labels = torch.where(took, taken(seen.labels, index), labels)
     if memory is not None and seen.features is not None and seen.has_feature is not None:
         streams = torch.arange(index.shape[0], device=index.device)[:, None]
         # Low detections are mostly hidden, so their crops show somebody else.
-        fresh = took & _taken(seen.has_feature & seen.high, index)
+        fresh = took & taken(seen.has_feature & seen.high, index)
         memory = remember(settings, values, memory, seen.features[streams, index.clamp(min=0)], fresh, born)
     elif memory is not None:
         forgotten = torch.where(born[:, :, None], 0, memory.total)
         memory = replace(memory, total=forgotten, count=torch.where(born, 0, memory.count))
-    scores = torch.where(took, _taken(seen.scores, index), torch.where(alive, state.scores, 0))
+    scores = torch.where(took, taken(seen.scores, index), torch.where(alive, state.scores, 0))
     return replace(state, scores=scores, labels=labels, memory=memory)
 
 

@@ -91,6 +91,7 @@ class Tracker(nn.Module):
             steps=slots[:, 0].long(),
             motion=pytree.tree_map(lambda tensor: slots.new_zeros(tensor.shape), shapes),
             memory=empty_memory(self.settings, slots, embedding_dim) if embedding_dim and with_memory else None,
+            lifetime=slots.clone() if self.settings.remove_duplicates else None,
         )
 
     def _values(self, like: Tensor) -> dict[str, Tensor]:

@@ -1,0 +1,29 @@
+# Wojke et al., "Simple Online and Realtime Tracking with a Deep Association Metric", ICIP 2017.
+# The score thresholds suit YOLOX. Without embeddings the cascade matches by IoU.
+version: 1
+clock: steps
+max_age: 30
+high_score: 0.6
+birth_score: 0.6
+filter: deepsort
+nsa: none
+preserve: none
+motion_distance: iou
+max_distance: 0.7
+appearance_distance: cosine
+appearance_memory: min
+bank_size: 100
+motion_weight: 0
+appearance_weight: 1
+max_fused_distance: 0.2
+overlap_gate: false
+gate: mahalanobis
+max_gate_distance: 9.4877
+matching: cascade
+rematch: active
+rematch_distance: iou
+max_rematch_distance: 0.7
+occlusion_aware_births: false
+tentative: true
+confirm_hits: 3
+post: none

@@ -1,0 +1,20 @@
+# Bewley et al., "Simple Online and Realtime Tracking", ICIP 2016. The score thresholds suit YOLOX.
+version: 1
+clock: steps
+max_age: 1
+high_score: 0.6
+birth_score: 0.6
+filter: sort
+nsa: none
+preserve: none
+motion_distance: iou
+max_distance: 0.7
+appearance_distance: none
+matching: single
+masking: false
+occlusion_aware_births: false
+tentative: true
+confirm_hits: 4
+grace_steps: 3
+reconfirm: true
+post: none
