@@ -56,7 +56,6 @@ class CameraMotion:
         red, green, blue = interpolate(planes, (rows, columns), mode="bilinear", antialias=True)[0].short()
         return View(((red * 38 + green * 75 + blue * 15 + 64) >> 7).byte(), (height, width))
 
-    @torch.no_grad()
     def __call__(self, previous: Sequence[View], current: Sequence[View], boxes: Sequence[Tensor]) -> Tensor:
         """Warps `[B, 3, 3]`, float64 on the CPU, from pixels of `previous` to pixels of `current`.
 
@@ -76,6 +75,7 @@ class CameraMotion:
             warps[chosen] = usable_or_identity(estimate(before, after, relative, sizes))
         return warps
 
+    @torch.inference_mode()
     def _by_flow(self, before: list[Tensor], after: list[Tensor], boxes: list[Tensor], sizes: Tensor) -> Tensor:
         # Tall frames lie on their side, so that one batch holds all.
         tall = [len(grey) != flow.VIEW_SIZE[0] for grey in after]

@@ -1,14 +1,18 @@
 """Robust warps from matched points, for a batch of frame pairs."""
 
+import math
+
 import torch
 from kornia.geometry.homography import find_homography_dlt
 from torch import Tensor
 
 MIN_INLIERS = 10
-_MIN_SHARE = 0.25  # of the matches that must agree
+MIN_SHARE = 0.3  # of the matches that must agree
 _HYPOTHESES = 48
 _REFITS = 3
-_TOLERANCE = 0.003  # of the frame's longer side
+# Of the frame's longer side. Within these bounds the tolerance follows the residuals, which parallax makes large.
+_TOLERANCES = (0.0008, 0.012)
+_SPREAD = 2.0
 
 
 def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple[Tensor, Tensor]:
@@ -22,18 +26,19 @@ def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple
         Warps `[B, 3, 3]`, and whether enough points bear each out `[B]`.
     """
     before, after = (torch.where(valid[..., None], points, 0) for points in (before, after))
-    guesses = _guesses(before, after, valid)
-    support = _agreement(guesses, before[:, None], after[:, None]) * valid[:, None]
-    best = support.sum(2).argmax(1)
-    weights = support.gather(1, best[:, None, None].expand(-1, 1, valid.shape[1]))[:, 0]
-    for _ in range(_REFITS):
-        warps = _similarity(before, after, weights)
-        weights = _agreement(warps, before, after) * valid
-    for _ in range(_REFITS if model == "homography" else 0):
-        warps = find_homography_dlt(before, after, weights + 1e-9, solver="svd")
-        weights = _agreement(warps, before, after) * valid
-    inliers = (weights > 0).sum(1)
-    return warps, (inliers >= MIN_INLIERS) & (inliers >= _MIN_SHARE * valid.sum(1))
+    count = valid.sum(1)
+    # The best guess is the one that fits a fixed share of the matches most closely.
+    errors = _squared_errors(_guesses(before, after, valid), before[:, None], after[:, None], valid[:, None])
+    rank = (count * MIN_SHARE).long().clamp(min=MIN_INLIERS - 1)[:, None, None].expand(-1, _HYPOTHESES, 1)
+    closest, best = errors.sort(2).values.gather(2, rank).min(1)
+    tolerance = (_SPREAD * closest.sqrt()).clamp(*_TOLERANCES)
+    errors = errors.gather(1, best[..., None].expand(-1, 1, valid.shape[1]))[:, 0]
+    for fit in [_similarity] * _REFITS + [_homography] * (_REFITS if model == "homography" else 0):
+        weights = (1 - errors / tolerance.square()).clamp(min=0).square()  # Tukey's
+        warps = fit(before, after, weights)
+        errors = _squared_errors(warps, before, after, valid)
+    inliers = (errors < tolerance.square()).sum(1)
+    return warps, (inliers >= MIN_INLIERS) & (inliers >= MIN_SHARE * count)
 
 
 def _guesses(before: Tensor, after: Tensor, valid: Tensor) -> Tensor:
@@ -63,10 +68,14 @@ def _similarity(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
     )
 
 
-def _agreement(warps: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """Tukey's weights `[..., N]`: 1 where the warp explains a match, falling to 0 at the tolerance."""
+def _homography(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
+    """As `_similarity`, for `[B, N, 2]`. Rounded, since matrix products differ in their last bits with the batch."""
+    return find_homography_dlt(before, after, weights + 1e-9, solver="svd").round(decimals=7)
+
+
+def _squared_errors(warps: Tensor, before: Tensor, after: Tensor, valid: Tensor) -> Tensor:
+    """`[..., N]` from each moved point to its match; infinite where it is not `valid`."""
     moved = warps[..., :1] * before[..., None, :, 0] + warps[..., 1:2] * before[..., None, :, 1] + warps[..., 2:]
     x, y, depth = moved.unbind(-2)
-    across, down = x / depth - after[..., 0], y / depth - after[..., 1]
-    closeness = (1 - (across * across + down * down) / _TOLERANCE**2).clamp(min=0).nan_to_num(0)
-    return closeness * closeness
+    errors = (x / depth - after[..., 0]).square() + (y / depth - after[..., 1]).square()
+    return torch.where(valid, errors.nan_to_num(math.inf), math.inf)

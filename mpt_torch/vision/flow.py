@@ -4,15 +4,14 @@ Shapes are fixed and nothing is read back from the device. Each pair's result is
 """
 
 import torch
-from kornia.feature import gftt_response
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, grid_sample, max_pool2d
+from torch.nn.functional import grid_sample, max_pool2d, pad
 
 VIEW_SIZE = (256, 448)  # height and width that every frame is reduced to, whatever its shape
 _CELL = 16  # a corner is taken from each square of this side at half size
 _MIN_RESPONSE = 0.5  # grey levels a pixel, squared: less is the noise of a flat wall
-_RADIUS = 4
-_ITERATIONS = (3, 2, 2, 3, 4)  # at full size, half size, ...
+_RADIUS = 3
+_ITERATIONS = (2, 1, 1, 2, 4)  # at full size, half size, ...
 _DAMPING = 1.0
 _MIN_CORRELATION = 0.7
 
@@ -39,10 +38,27 @@ def find_corners(pyramid: list[Tensor], boxes: Tensor) -> tuple[Tensor, Tensor]:
     columns, rows = (x > x1 - 2 / width) & (x < x2 + 2 / width), (y > y1 - 2 / height) & (y < y2 + 2 / height)
     free = (rows.transpose(1, 2).float() @ columns.float()) == 0
     inside = ((y - 0.5).abs() < 0.5 - 3 / height)[:, None] & ((x - 0.5).abs() < 0.5 - 3 / width)
-    response = gftt_response(image) * (free & inside)[:, None]
+    response = _cornerness(image) * (free & inside)[:, None]
     best, index = max_pool2d(response, _CELL, return_indices=True)
     index = index.flatten(1)
     return torch.stack([x[index % width], y[index // width]], 2), best.flatten(1) > _MIN_RESPONSE
+
+
+def _cornerness(image: Tensor) -> Tensor:
+    """`[B, 1, H, W]`: the lesser eigenvalue of the gradients' mean products over 3x3 pixels.
+
+    kornia's `gftt_response` is alike, but its convolutions take longer on a CPU than all the rest of the flow.
+    """
+    by_x, by_y = _gradients(image)
+    products = torch.cat([by_x * by_x, by_x * by_y, by_y * by_y], 1)
+    products = products[:, :, :-2] + products[:, :, 1:-1] + products[:, :, 2:]
+    xx, xy, yy = (products[..., :-2] + products[..., 1:-1] + products[..., 2:]).split(1, 1)
+    return pad((xx + yy - ((xx - yy).square() + 4 * xy * xy).sqrt()) / 18, (2, 2, 2, 2))
+
+
+def _gradients(image: Tensor) -> tuple[Tensor, Tensor]:
+    """By x and by y of `[..., H, W]`, each `[..., H - 2, W - 2]`."""
+    return (image[..., 1:-1, 2:] - image[..., 1:-1, :-2]) / 2, (image[..., 2:, 1:-1] - image[..., :-2, 1:-1]) / 2
 
 
 def follow_points(source: list[Tensor], target: list[Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +83,8 @@ def follow_points(source: list[Tensor], target: list[Tensor], points: Tensor) ->
 
 def _patches(image: Tensor, centres: Tensor, offsets: Tensor) -> Tensor:
     """`[B, N, P]` from `[B, 1, H, W]`, `[B, N, 2]` and `[P, 2]`."""
-    grid = centres.repeat(1, 1, len(offsets)).unflatten(2, (-1, 2)) + offsets
+    # As complex numbers, the points add in whole vectors rather than two values at a time.
+    grid = torch.view_as_real(torch.view_as_complex(centres)[..., None] + torch.view_as_complex(offsets))
     return grid_sample(image, grid, padding_mode="border", align_corners=False)[:, 0]
 
 
@@ -80,8 +97,7 @@ def _solver(around: Tensor) -> Tensor:
 
     The gradients are centred, so a change of exposure moves nothing.
     """
-    by_x = _centred((around[..., 1:-1, 2:] - around[..., 1:-1, :-2]).flatten(2) / 2)
-    by_y = _centred((around[..., 2:, 1:-1] - around[..., :-2, 1:-1]).flatten(2) / 2)
+    by_x, by_y = (_centred(gradient.flatten(2)) for gradient in _gradients(around))
     xx, xy, yy = ((one * other).sum(2, keepdim=True) for one, other in ((by_x, by_x), (by_x, by_y), (by_y, by_y)))
     damping = _DAMPING + 0.01 * (xx + yy)  # or a patch on an edge would slide far along it
     xx, yy = xx + damping, yy + damping

@@ -4,13 +4,12 @@ from types import ModuleType
 
 import numpy as np
 
-from mpt_torch.vision.fitting import MIN_INLIERS
+from mpt_torch.vision.fitting import MIN_INLIERS, MIN_SHARE
 
 LONGER_SIDE = {"orb": 960, "ecc": 320}  # that frames are reduced to
 _FEATURES = 1000
 _RATIO = 0.8  # of the best match's distance to the second best's
 _TOLERANCE = 2.0  # pixels of the reduced frame
-_MIN_SHARE = 0.25
 _MIN_CORRELATION = 0.7
 
 
@@ -51,7 +50,7 @@ def register_orb(previous: np.ndarray, current: np.ndarray, mask: np.ndarray, mo
     after = np.array([new[match.queryIdx].pt for match in matches], np.float32)
     fit = cv2.findHomography if model == "homography" else cv2.estimateAffinePartial2D
     warp, inliers = fit(before, after, method=cv2.RANSAC, ransacReprojThreshold=_TOLERANCE)
-    if warp is None or inliers.sum() < max(MIN_INLIERS, _MIN_SHARE * len(matches)):
+    if warp is None or inliers.sum() < max(MIN_INLIERS, MIN_SHARE * len(matches)):
         return None
     return _square(warp)
 
