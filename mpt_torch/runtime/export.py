@@ -1,0 +1,157 @@
+"""The step as files that run without this package: a `torch.export` program and an AOTInductor package."""
+
+import functools
+import json
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from mpt_torch.io.atomic import atomic_path
+from mpt_torch.io.states import named_tensors
+from mpt_torch.runtime.packages import Sizes, build_package, cache_path, dynamic_axes, failure, trace, write_once
+from mpt_torch.runtime.packed import refill
+from mpt_torch.runtime.ragged import Variant
+from mpt_torch.runtime.streams import Preset, config_of
+from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.presets import numeric_changes
+from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.step import step
+from mpt_torch.tracking.tracker import Tracker
+
+if TYPE_CHECKING:
+    from torch.export import ExportedProgram
+
+FORMAT_VERSION = 1
+_SIZES: Sizes = {"batch": (36, 2), "capacity": (48, 3), "detections": (40, 5)}
+
+
+class FlatStep(nn.Module):
+    """The step on plain tensors: those of `inputs`, in that order, to those of `outputs`."""
+
+    def __init__(self, settings: Settings, variant: Variant, per_stream: Sequence[str]) -> None:
+        super().__init__()
+        self.settings, self.variant, self.per_stream = settings, variant, per_stream
+        self.template = Tracker(settings).init_state(1, 1, variant.embedding_dim)
+        self.names = list(self.inputs(1, 1, 1))
+
+    def inputs(self, batch: int, capacity: int, detections: int) -> dict[str, Tensor]:
+        """Zeros of the right shapes and types, by name."""
+        variant, real = self.variant, torch.float32
+        kinds: dict[str, tuple[torch.dtype, tuple[int, ...]] | None] = {
+            "boxes": (real, (detections, 4)),
+            "scores": (real, (detections,)),
+            "valid": (torch.bool, (detections,)),
+            "dt": (real, ()),
+            "active": (torch.bool, ()),
+            "embeddings": (real, (detections, variant.embedding_dim)) if variant.embedding_dim else None,
+            "labels": (torch.int64, (detections,)) if variant.labels else None,
+            "warp": (real, (3, 3)) if variant.warps else None,
+            **dict.fromkeys(self.per_stream, (real, ())),
+        }
+        state = Tracker(self.settings).init_state(batch, capacity, variant.embedding_dim, variant.device)
+        zeros = functools.partial(torch.zeros, device=variant.device)
+        frame = {name: zeros((batch, *kind[1]), dtype=kind[0]) for name, kind in kinds.items() if kind}
+        return named_tensors({"state": state}) | frame
+
+    def outputs(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The next state's tensors and the tracks', by name."""
+        state = refill(self.template, [tensor for name, tensor in given.items() if name.startswith("state.")])
+        values = {name: state.age.new_full((1, 1), getattr(self.settings, name)) for name in NUMERIC}
+        values |= {name: given[name][:, None] for name in self.per_stream}
+        detections = Detections(*(given.get(name) for name in ("boxes", "scores", "valid", "embeddings", "labels")))  # type: ignore[arg-type]
+        state, tracks = step(self.settings, values, state, detections, given.get("warp"), given["dt"], given["active"])
+        return named_tensors({"state": state}) | named_tensors(tracks)
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        outputs = self.outputs(dict(zip(self.names, tensors, strict=True)))
+        return tuple(tensor.contiguous() for tensor in outputs.values())
+
+
+def export_step(
+    folder: str | Path,
+    preset: Preset | None = None,
+    *,
+    config: str | Path | None = None,
+    embedding_dim: int | None = None,
+    labels: bool = False,
+    warps: bool = False,
+    per_stream: Sequence[str] = (),
+    device: torch.device | str = "cpu",
+    package: bool = True,
+    **overrides: Any,
+) -> list[Path]:
+    """Write `program.pt2`, `package.pt2` and `step.json`, which lists their inputs and outputs, and give the paths.
+
+    Args:
+        folder: where they go.
+        preset: a preset's name, or a `Tracker`; or else `config`, a config file. Keywords override settings.
+        embedding_dim, labels, warps: the optional inputs that the step is to take.
+        per_stream: numeric settings that are to be inputs `[B]`. The others become constants.
+        device: where the step will run. The package is compiled for this machine's kind of processor.
+        package: False leaves the package out, and needs no C++ compiler.
+    """
+    settings, folder = config_of(preset, config, overrides).settings, Path(folder)
+    per_stream = list(numeric_changes(settings, {name: getattr(settings, name, 0) for name in per_stream}))
+    if embedding_dim is not None and (embedding_dim < 1 or settings.appearance_distance == "none"):
+        raise ValueError("embedding_dim must be positive, and needs an appearance_distance other than none")
+    folder.mkdir(parents=True, exist_ok=True)
+    variant = Variant(warps, labels, embedding_dim, torch.device(device))
+    module = FlatStep(settings, variant, per_stream)
+
+    @functools.cache
+    def program() -> "ExportedProgram":
+        return trace(module, lambda *sizes: list(module.inputs(*sizes).values()), _SIZES, spread=True)
+
+    key = (settings.model_dump(), variant, per_stream)
+    names = ["program.pt2", "package.pt2"] if package else ["program.pt2"]
+    cached = {name: cache_path((name, key), variant.device, ("export", "packed")) for name in names}
+    write_once(cached["program.pt2"], lambda path: _save_program(program(), path))
+    if package:
+        try:
+            build_package(cached["package.pt2"], program)
+        except Exception as error:  # a missing compiler surfaces as several types, from deep in Inductor
+            raise OSError(
+                f"the package could not be compiled (the program needs no compiler): {failure(error)}"
+            ) from error
+    else:
+        (folder / "package.pt2").unlink(missing_ok=True)  # an earlier export's would not fit the new step.json
+    for name, source in cached.items():
+        with atomic_path(folder / name) as partial:
+            shutil.copyfile(source, partial)
+    with atomic_path(folder / "step.json") as partial:
+        partial.write_text(json.dumps(_manifest(module), indent=1) + "\n")
+    return [folder / name for name in (*names, "step.json")]
+
+
+def _save_program(program: "ExportedProgram", path: Path) -> None:
+    examples, program.example_inputs = program.example_inputs, None  # they would be stored as a pickle
+    torch.export.save(program, path)
+    program.example_inputs = examples
+
+
+def _manifest(module: FlatStep) -> dict[str, Any]:
+    def describe(tensors: Any) -> list[dict[str, Any]]:
+        axes = dynamic_axes(lambda *sizes: list(tensors(*sizes).values()), _SIZES)
+        return [
+            {
+                "name": name,
+                "dtype": str(tensor.dtype).removeprefix("torch."),
+                "shape": [own.get(axis, size) for axis, size in enumerate(tensor.shape)],
+            }
+            for (name, tensor), own in zip(tensors(1, 1, 1).items(), axes, strict=True)
+        ]
+
+    return {
+        "format": "mpt_torch.step",
+        "version": FORMAT_VERSION,
+        "torch": torch.__version__,
+        "device": str(module.variant.device),
+        "state_tensors": len(named_tensors(module.template)),
+        "inputs": describe(module.inputs),
+        "outputs": describe(lambda *sizes: module.outputs(module.inputs(*sizes))),
+        "settings": module.settings.model_dump(),
+    }

@@ -1,0 +1,264 @@
+"""Tracking live streams by name, a tick at a time."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mpt_torch.runtime.members import ID_BLOCK, MAX_NUMBER, Member
+from mpt_torch.runtime.parcels import Numbers, in_kind, read_embeddings, read_rows, read_warp
+from mpt_torch.runtime.pool import MALFORMED, OUTSIDE, UNPROVEN, Pool
+from mpt_torch.runtime.ragged import Variant
+from mpt_torch.runtime.snapshots import Snapshot, read_snapshots, snapshot, write_snapshots
+from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.presets import Config, load_config, load_preset, numeric_changes
+from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.tracker import Tracker
+
+Preset = str | Settings | Config | Tracker
+ByName = Mapping[Any, Any] | None
+
+
+def config_of(preset: Preset | None, config: str | Path | None, overrides: Mapping[str, Any]) -> Config:
+    """The configuration of a preset, a config file or a `Tracker` with one value for each setting, as changed."""
+    if preset is not None and config is not None:
+        raise ValueError("give a preset or a config, not both; a config file can name its base with `preset:`")
+    if isinstance(preset, Tracker):
+        if several := [name for name in NUMERIC if getattr(preset, name).numel() > 1]:
+            raise ValueError(f"the tracker has a value of {several[0]} for each stream; here it must have one")
+        # The shortest decimal, so that a float32 does not cross a setting's limit.
+        preset = preset.settings.changed({n: float(str(np.float32(getattr(preset, n).item()))) for n in NUMERIC})
+    if not isinstance(preset, Settings | Config):
+        preset = load_config(config) if config is not None else load_preset(preset or "default")
+    chosen = Config(preset) if isinstance(preset, Settings) else preset
+    return Config(chosen.settings.changed(overrides), chosen.sequences)
+
+
+class MultiStreamTracker:
+    """Tracks any number of named streams in one batch. Each gets the result that it would get alone.
+
+    Args:
+        preset: a preset's name, or a `Tracker`; or else `config`, a config file. Keywords override settings.
+        device: where the step runs.
+        compile: True compiles the step, once for all sizes; None uses it if it is cached.
+        unique_ids: add 10^9 times the stream's number to its ids.
+        embedding_dim, warps: announce these inputs, so that their first use does not need another compile.
+        cuda_graphs: replay the step as a graph on a CUDA device.
+
+    Attributes:
+        ended: for the streams in which the last `update` ended tracks, their ids.
+        unproven: the streams whose matching in the last `update` ran out of `solver_budget`.
+    """
+
+    def __init__(
+        self,
+        preset: Preset | None = None,
+        *,
+        config: str | Path | None = None,
+        device: torch.device | str = "cpu",
+        compile: bool | None = None,
+        unique_ids: bool = False,
+        embedding_dim: int | None = None,
+        warps: bool = False,
+        cuda_graphs: bool = True,
+        **overrides: Any,
+    ) -> None:
+        chosen, device = config_of(preset, config, overrides), torch.device(device)
+        self.settings, self._sequences, self._unique_ids = chosen.settings, chosen.sequences, unique_ids
+        self._appearance = self.settings.appearance_distance != "none"
+        variant = Variant(warps, True, embedding_dim if self._appearance else None, device)
+        self._pool = Pool(self.settings, variant, compile, cuda_graphs and device.type == "cuda")
+        self._members: dict[Hashable, Member] = {}
+        self._last_number = 0
+        self._owners: dict[int, Hashable] = {}  # every number in use so far, and the stream that had it
+        self.ended: dict[Any, list[int]] = {}
+        self.unproven: list[Any] = []
+
+    @property
+    def names(self) -> list[Any]:
+        """The streams, in the order in which they joined."""
+        return list(self._members)
+
+    def update(
+        self, detections: Mapping[Any, Any], *, times: ByName = None, embeddings: ByName = None, warps: ByName = None
+    ) -> dict[Any, Any]:
+        """Advance the streams in `detections` by a frame. A new name joins; a stream that is left out stays as it is.
+
+        Args:
+            detections: by name, `[M, 5 or 6]` x1, y1, x2, y2, score, class as an array or tensor; `Detections` without
+                the batch axis; `supervision.Detections`; or None for a frame with nobody in it.
+            times: by name, the frame's time in seconds. Without it, a frame is the one after the stream's last.
+            embeddings: by name, `[M, D]`.
+            warps: by name, `[3, 3]` or `[2, 3]` from the stream's last frame to this one.
+
+        Returns:
+            By name, float64 `[K, 8]` x1, y1, x2, y2, id, score, class, detection index: a CPU tensor for tensors, else
+            an array. For `supervision.Detections`, those that were tracked, with their `tracker_id`.
+        """
+        rows, features, motions = self._read(detections, times, embeddings, warps)
+        self.ended, self.unproven = {}, []
+        if not rows:
+            return {}
+        pool, members = self._pool, self._members
+        if joining := [name for name in rows if name not in members]:
+            pool.reserve(len(joining))
+            for name in joining:
+                self.add(name)
+        times = times or {}
+        tick = [(-1, 1.0)] * pool.size
+        for name, own in rows.items():
+            tick[members[name].row] = (len(own), members[name].elapsed(times.get(name)))
+
+        by_row = [{members[name].row: own for name, own in parts.items()} for parts in (rows, features, motions)]
+        report, troubles = pool.advance(np.array(tick, np.float32), *by_row)
+
+        if troubles is not None:
+            self._take_troubles(troubles, rows)
+        results = {}
+        for name, own in rows.items():
+            member = members[name]
+            tracks, ended = member.record(report[member.row].copy(), times.get(name), len(own))
+            results[name] = in_kind(tracks, detections[name])
+            if ended:
+                self.ended[name] = ended
+        return results
+
+    def _read(self, detections: Any, times: ByName, embeddings: ByName, warps: ByName) -> list[dict[Any, Numbers]]:
+        """Rows, embeddings and warps by name, all checked before anything changes."""
+        for what, given in (("detections", detections), ("times", times), ("embeddings", embeddings), ("warps", warps)):
+            if given is None and what != "detections":
+                continue
+            if not isinstance(given, dict | Mapping):
+                raise TypeError(f"{what} must be a dict by stream name, not {type(given).__name__}")
+            if given is not detections and (stray := given.keys() - detections.keys()):
+                raise ValueError(f"{what} has stream {stray.pop()!r}, which is not in detections")
+        rows = {name: read_rows(given, name) for name, given in detections.items()}
+        motions = {name: read_warp(warp, name) for name, warp in warps.items() if warp is not None} if warps else {}
+        features, dim = {}, self._pool.variant.embedding_dim
+        for name, given in detections.items() if self._appearance else ():
+            own = embeddings.get(name) if embeddings else None
+            if own is None and isinstance(given, Detections):
+                own = given.embeddings
+            if own is not None and (len(rows[name]) or len(own)):
+                features[name] = own = read_embeddings(own, len(rows[name]), name)
+                if own.shape[1] != (dim := dim or own.shape[1]):
+                    raise ValueError(f"stream {name!r}: embeddings must have length {dim}, not {own.shape[1]}")
+        if features or motions:
+            self._pool.extend(dim, bool(motions))
+        return [rows, features, motions]
+
+    def _take_troubles(self, troubles: np.ndarray, rows: Mapping[Any, Numbers]) -> None:
+        counts = {name: troubles[self._members[name].row].tolist() for name in rows}
+        if outside := [name for name in rows if counts[name][OUTSIDE]]:
+            scores = rows[outside[0]][:, 4]
+            raise ValueError(
+                f"stream {outside[0]!r}: scores run from {scores.min():g} to {scores.max():g}, but must lie in 0..1. "
+                "Map them there with the settings score_scale and score_offset; score_scale=0.01 suits per cent."
+            )
+        self.unproven = [name for name in rows if counts[name][UNPROVEN]]
+        for name in rows:
+            self._members[name].count_malformed(counts[name][MALFORMED])
+
+    def _member(self, name: Hashable) -> Member:
+        if name not in self._members:
+            raise ValueError(f"there is no stream {name!r}")
+        return self._members[name]
+
+    def _refuse_taken(self, names: Iterable[Hashable]) -> None:
+        if taken := [name for name in names if name in self._members]:
+            raise ValueError(f"stream {taken[0]!r} is already here; `remove` it first")
+
+    def add(self, name: Hashable, *, number: int | None = None, **settings: float) -> None:
+        """Let a stream join with numeric `settings` of its own, or with a `number` of your choice for `unique_ids`."""
+        self._refuse_taken([name])
+        changes = {**self._sequences.get(str(name), {}), **settings}
+        changes = numeric_changes(self.settings, changes) if changes else {}
+        if number is not None and not (self._unique_ids and isinstance(number, int) and 0 < number <= MAX_NUMBER):
+            raise ValueError(f"number needs unique_ids=True and an integer from 1 to {MAX_NUMBER}, not {number!r}")
+        if number is not None and self._owners.get(number, name) != name:
+            raise ValueError(f"number {number} was given to stream {self._owners[number]!r}")
+        own = self.settings.changed(changes) if changes else self.settings
+        self._members[name] = member = Member(name, self._pool.take(own), own, changes)
+        if self._unique_ids:
+            number = number or self._last_number + 1
+            self._owners[number], self._last_number = name, max(self._last_number, number)
+            member.offset = number * ID_BLOCK
+
+    def set(self, name: Hashable, **settings: float) -> None:
+        """Change a stream's numeric settings from its next frame on."""
+        member = self._member(name)
+        member.changes |= numeric_changes(member.settings, settings)
+        member.settings = self.settings.changed(member.changes)
+        self._pool.set(member.row, member.settings)
+
+    def reset(self, name: Hashable) -> list[int]:
+        """End a stream's tracks and give their ids. Its ids start again at 1, unless they are to be unique."""
+        old = self._member(name)
+        offset = old.offset + int(self._pool.state.last_id[old.row].max()) if self._unique_ids else 0
+        self._pool.wipe(old.row)
+        self._members[name] = Member(name, old.row, old.settings, old.changes, offset)
+        return old.public(old.alive)
+
+    def remove(self, name: Hashable) -> list[int]:
+        """Let a stream leave, and give the ids of the tracks that end with it."""
+        old = self._members.pop(self._member(name).name)
+        if kept := self._pool.release(old.row):
+            moved = {before: after for after, before in enumerate(kept)}
+            for member in self._members.values():
+                member.row = moved[member.row]
+        return old.public(old.alive)
+
+    def lost(self, name: Hashable) -> np.ndarray:
+        """`[K, 8]` as from `update`: the predicted boxes of the tracks that the stream's last frame did not show."""
+        return self._member(name).lost()
+
+    def ignored(self, name: Hashable) -> int:
+        """How many malformed detections the stream has brought."""
+        return self._member(name).malformed
+
+    def save(self, path: str | Path, names: Iterable[Hashable] | None = None) -> None:
+        """Write all streams, or those of `names`, to a safetensors file."""
+        chosen = self.names if names is None else [names] if isinstance(names, str | int) else names
+        members = [self._member(name) for name in dict.fromkeys(chosen)]
+        write_snapshots(path, self.settings, self._pool.state, members, self._last_number)
+
+    def load(self, path: str | Path) -> list[Any]:
+        """Let the streams of a saved file join where they left off, and give their names."""
+        snapshots, last_number = read_snapshots(path, self.settings)
+        self._admit(snapshots, last_number)
+        return [saved.entry.name for saved in snapshots]
+
+    def move(self, name: Hashable, target: "MultiStreamTracker") -> None:
+        """Hand a stream with its tracks to a tracker of the same structural settings, on any device."""
+        ours, theirs = self.settings.structure(), target.settings.structure()
+        if different := [key for key in ours if ours[key] != theirs[key] and key != "solver_budget"]:
+            raise ValueError(f"stream {name!r} cannot move to a tracker with another {', '.join(different)}")
+        target._admit([snapshot(self._member(name), self._pool.state)], 0)
+        self.remove(name)
+
+    def _admit(self, snapshots: list[Snapshot], last_number: int, replacing: Hashable | None = None) -> None:
+        self._refuse_taken(saved.entry.name for saved in snapshots if saved.entry.name != replacing)
+        for entry, state, _ in snapshots:
+            if entry.offset and not self._unique_ids:
+                raise ValueError(f"stream {entry.name!r} has unique ids, so this tracker needs unique_ids=True")
+            dim = self._pool.variant.embedding_dim
+            if dim and state.memory is not None and (theirs := state.memory.total.shape[2]) != dim:
+                raise ValueError(f"stream {entry.name!r} has embeddings of length {theirs}, and this tracker {dim}")
+        if replacing is not None:
+            self.remove(replacing)
+        self._last_number = max(self._last_number, last_number)
+        self._pool.reserve(len(snapshots))
+        for entry, state, report in snapshots:
+            number, used = divmod(entry.offset, ID_BLOCK)
+            if self._unique_ids and (not number or self._owners.get(number, entry.name) != entry.name):
+                warnings.warn(f"stream {entry.name!r} gets a new number, and so new ids, to be unique", stacklevel=3)
+                number = 0
+            self.add(entry.name, number=number or None, **entry.settings)
+            member = self._members[entry.name]
+            self._pool.put(member.row, state)
+            member.offset += used
+            member.record(report, entry.time, 0)
+            member.malformed = entry.malformed
