@@ -12,7 +12,7 @@ from mpt_torch.cli.report import print_table
 
 def command(
     gt_root: Annotated[Path, Argument(help="A sequence folder with gt/gt.txt, or a folder of them.")],
-    results_dir: Annotated[Path, Argument(help="A folder of <sequence>.txt in MOTChallenge format.")],
+    results_dir: Annotated[Path, Argument(help="A folder of <sequence>.txt, .csv, .parquet or .jsonl.")],
     as_json: Json = False,
     benchmark: Annotated[str | None, Option(help="MOT15, MOT17, MOT20 or DanceTrack.", show_default="guessed")] = None,
     stride: Annotated[int, Option(min=1, help="Score only frames 1, 1+N, ...")] = 1,

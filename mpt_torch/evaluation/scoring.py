@@ -10,9 +10,10 @@ from trackeval.datasets import MotChallenge2DBox
 from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
+from mpt_torch.evaluation.truth import choose_benchmark, find_truths
 from mpt_torch.io.mot import read_tracks
+from mpt_torch.io.results import find_result
 
-BENCHMARKS = ("MOT15", "MOT17", "MOT20", "DanceTrack")
 COMBINED = "COMBINED"
 Scores = dict[str, float]
 
@@ -30,13 +31,6 @@ class _Protocol(MotChallenge2DBox):
         self.valid_class_numbers = list(range(1, 14))
 
 
-def guess_benchmark(name: str, truth: np.ndarray) -> str:
-    """MOT15 has no class column; MOT20 differs from MOT17 and DanceTrack in one distractor class."""
-    if truth.shape[1] < 8 or not np.isin(truth[:, 7], range(1, 14)).all():
-        return "MOT15"
-    return "MOT20" if name.upper().startswith("MOT20") else "MOT17"
-
-
 def _by_frame(rows: np.ndarray, frames: np.ndarray) -> list[np.ndarray]:
     """The rows of each of `frames`, with ids from 0 and boxes as left, top, width, height."""
     rows = rows[np.isin(rows[:, 0], frames)].astype(np.float64)
@@ -47,6 +41,9 @@ def _by_frame(rows: np.ndarray, frames: np.ndarray) -> list[np.ndarray]:
 
 
 def _prepare(name: str, truth: np.ndarray, tracks: np.ndarray, benchmark: str, stride: int) -> dict[str, Any]:
+    for what, rows in (("ground truth", truth), ("result", tracks)):
+        if (wrong := ~np.isfinite(rows[:, :6]).all(1)).any():
+            raise ValueError(f"{name}: the {what} has a box with NaN or inf in frame {rows[wrong.argmax(), 0]:.0f}")
     frames = np.union1d(truth[:, 0], tracks[:, 0])
     frames = frames[(frames - frames.min(initial=1)) % stride == 0]
     truth = np.pad(truth, ((0, 0), (0, max(8 - truth.shape[1], 0))), constant_values=1)
@@ -81,15 +78,13 @@ def score_tracks(
     Args:
         truths: `[rows, 6 or more]` frame, id, x1, y1, x2, y2, consider, class.
         results: `[rows, 6 or more]` frame, id, x1, y1, x2, y2.
-        benchmark: one of `BENCHMARKS`; by default guessed for each sequence.
+        benchmark: MOT15, MOT17, MOT20 or DanceTrack; by default guessed for each sequence.
         stride: score only frames 1, 1 + stride, ...
     """
-    if benchmark not in (None, *BENCHMARKS):
-        raise ValueError(f"unknown benchmark {benchmark!r}; it is one of {', '.join(BENCHMARKS)}")
     metrics = [HOTA(), CLEAR({"PRINT_CONFIG": False}), Identity({"PRINT_CONFIG": False})]
     raw = {}
     for name, tracks in results.items():
-        protocol = benchmark or guess_benchmark(name, truths[name])
+        protocol = choose_benchmark(name, truths[name], benchmark)
         data = _prepare(name, truths[name], np.asarray(tracks), protocol, stride)
         raw[name] = [metric.eval_sequence(data) for metric in metrics]
     raw[COMBINED] = [
@@ -104,15 +99,12 @@ def score_tracks(
 
 
 def score_folders(truth_root: Path, results: Path, benchmark: str | None = None, stride: int = 1) -> dict[str, Scores]:
-    """Score `results/<name>.txt` against `<name>/gt/gt.txt`, for `truth_root` itself or the folders in it."""
-    own = truth_root.resolve() / "gt/gt.txt"
-    files = {file.parents[1].name: file for file in ([own] if own.exists() else sorted(truth_root.glob("*/gt/gt.txt")))}
-    if not files:
-        raise FileNotFoundError(f"{truth_root} holds no sequence folder with gt/gt.txt")
-    names = [name for name in files if (results / f"{name}.txt").exists()]
-    if not names:
-        raise FileNotFoundError(f"{results} holds no result named after a sequence, such as {next(iter(files))}.txt")
-    if missing := [name for name in files if name not in names]:
+    """Score `results/<name>.txt`, or another of our formats, against the ground truth in `truth_root`."""
+    truths = find_truths(truth_root)
+    found = {name: path for name in truths if (path := find_result(results, name))}
+    if not found:
+        raise FileNotFoundError(f"{results} holds no result named after a sequence, such as {next(iter(truths))}.txt")
+    if missing := [name for name in truths if name not in found]:
         warnings.warn(f"not scored, for lack of a result: {', '.join(missing)}", stacklevel=2)
-    truths = {name: read_tracks(files[name]) for name in names}
-    return score_tracks(truths, {name: read_tracks(results / f"{name}.txt") for name in names}, benchmark, stride)
+    tracks = {name: read_tracks(path) for name, path in found.items()}
+    return score_tracks({name: read_tracks(truths[name]) for name in found}, tracks, benchmark, stride)

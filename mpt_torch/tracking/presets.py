@@ -1,5 +1,6 @@
 """Presets and config files: YAML mappings of settings, read without running any code from them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,8 +9,10 @@ from typing import Any
 import yaml
 
 from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
+from mpt_torch.tracking.text import read_text
 
 FORMAT_VERSION = 1
+_KEYS = ("version", "preset", "sequences")
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds the presets inside the package; a checkout keeps them at its top level.
 _PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -40,28 +43,77 @@ def load_preset(name: str) -> Settings:
 def load_config(path: str | Path) -> Config:
     """Read a config file: settings by name, and optionally `version`, a base `preset` and `sequences`."""
     try:
-        content = yaml.safe_load(Path(path).read_bytes())
-        return _parse({} if content is None else content)
-    except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        text = read_text(Path(path)).expandtabs(4)
+        documents = [content for content in yaml.load_all(text, _Loader) if content is not None]
+        if len(documents) > 1:
+            raise ValueError("a config is one YAML document, but `---` divides this one")
+        return _parse(documents[0] if documents else {})
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"{path}{line}: {', '.join(filter(None, [error.context, error.problem]))}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
 
 
-def dump_config(settings: Settings) -> str:
+def dump_config(settings: Settings, sequences: Mapping[str, Mapping[str, float]] | None = None) -> str:
     """The text of a config file that holds every setting, so that it does not depend on a preset."""
-    return yaml.safe_dump({"version": FORMAT_VERSION, **settings.model_dump()}, sort_keys=False)
+    own = {"sequences": {name: dict(changes) for name, changes in sequences.items()}} if sequences else {}
+    return yaml.safe_dump({"version": FORMAT_VERSION, **settings.model_dump(), **own}, sort_keys=False)
+
+
+class _Loader(yaml.SafeLoader):
+    """Without YAML's surprises: a sequence named 010 or `no` keeps its name, and no key hides an earlier one."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+                key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
+        """YAML would read 030 as octal, and 1:30 as 90."""
+        return int(node.value) if re.fullmatch(r"[+-]?\d+(_\d+)*", node.value) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
 
 
 def _parse(content: Any) -> Config:
     if not isinstance(content, dict):
-        raise ValueError("a config holds lines of the form `setting: value`")
-    if (version := content.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise ValueError("a config holds lines of the form `setting: value`, with a space after the colon")
+    version = _value("version", content.pop("version", FORMAT_VERSION))
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise ValueError(f"config version {version!r} is unknown; this release reads version {FORMAT_VERSION}")
-    base = load_preset(content.pop("preset")) if "preset" in content else Settings()
+    base = load_preset(_value("preset", content.pop("preset"))) if "preset" in content else Settings()
     sequences = content.pop("sequences", None) or {}
-    settings = base.changed(content)
+    settings = base.changed(_changes(content))
     if not isinstance(sequences, dict) or not all(isinstance(changes, dict) for changes in sequences.values()):
         raise ValueError("`sequences` maps each name to lines of the form `setting: value`")
-    return Config(settings, {str(name): numeric_changes(settings, changes) for name, changes in sequences.items()})
+    if garbled := [name for name in sequences if "\ufffd" in name]:
+        raise ValueError(f"the name {garbled[0]} cannot be decoded; save the file as UTF-8")
+    return Config(settings, {name: numeric_changes(settings, _changes(own)) for name, own in sequences.items()})
+
+
+def _changes(content: Mapping[str, Any]) -> dict[str, Any]:
+    for name in content.keys() - Settings.model_fields.keys():
+        if (guess := nearest(name, [*Settings.model_fields, *_KEYS])) in _KEYS and guess != name:
+            raise ValueError(f"unknown setting {name!r}; did you mean {guess!r}?")
+    return {name: _value(name, value) for name, value in content.items()}
+
+
+def _value(name: str, value: Any) -> Any:
+    if name == "post" and isinstance(value, list) and all(isinstance(step, str) for step in value):
+        return ",".join(value) or "none"
+    if isinstance(value, list | dict):
+        raise ValueError(f"{name} takes a single value; check the indentation of the lines after it")
+    if not isinstance(value, str):
+        return value
+    value = value.strip(" \u2018\u2019\u201c\u201d")
+    return value.replace(",", ".") if re.fullmatch(r"-?(0,\d+|\d+,(\d{1,2}|\d{4,}))", value) else value
 
 
 def numeric_changes(settings: Settings, changes: Mapping[str, Any]) -> dict[str, float]:

@@ -1,0 +1,114 @@
+"""Many settings on many labelled sequences, tracked as one batch and scored."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mpt_torch.evaluation.hota import Truth
+from mpt_torch.evaluation.truth import find_truths
+from mpt_torch.io import mot
+from mpt_torch.io.sources import Source, find_sources
+from mpt_torch.offline.pipeline import parse_post
+from mpt_torch.runtime.buckets import compiling_pays
+from mpt_torch.runtime.clips import Clip, Plan, plan_clip
+from mpt_torch.runtime.runner import run_plans
+from mpt_torch.runtime.videos import finish
+from mpt_torch.tracking.presets import Config
+from mpt_torch.tracking.settings import Settings
+
+_MEMORY = 1 << 30  # bytes for the streams that are tracked at once
+_ROW_BYTES = 160
+
+
+@dataclass
+class Labelled:
+    """A sequence with its ground truth. Those of one `scene` are the same footage, seen by different detectors."""
+
+    clip: Clip
+    truth: Truth
+    scene: str
+
+
+def load_labelled(
+    paths: Sequence[Path],
+    config: Config,
+    stride: int = 1,
+    *,
+    truth_root: Path | None = None,
+    benchmark: str | None = None,
+    embeddings: bool = True,
+    warps: bool = True,
+) -> list[Labelled]:
+    """The sources in `paths`, with `gt/gt.txt` from their own folder or from the one of their name in `truth_root`."""
+    truths = find_truths(truth_root) if truth_root else {}
+    sequences, unlabelled = [], []
+    for source in find_sources(paths):
+        if not (file := truths.get(source.name, source.path / "gt/gt.txt")).is_file():
+            unlabelled.append(source.name)
+            continue
+        truth = mot.read_tracks(file)
+        clip = _stored(source, config, stride, embeddings and config.settings.appearance_distance != "none", warps)
+        scene = hashlib.sha256(truth.tobytes()).hexdigest()
+        sequences.append(Labelled(clip, Truth(source.name, truth, benchmark, stride), scene))
+    if not sequences:
+        raise ValueError("no source has ground truth: put gt/gt.txt in each sequence folder, or give --truth")
+    if unlabelled:
+        warnings.warn(f"left out, for lack of ground truth: {', '.join(unlabelled)}", stacklevel=2)
+    return sequences
+
+
+def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps: bool) -> Clip:
+    if source.error or source.detections is None:
+        raise ValueError(source.error or f"{source.path} has no stored detections; make them with `mpt detect`")
+    if stride % source.stride:
+        raise ValueError(f"{source.path} was detected with stride {source.stride}; give a multiple of it as --stride")
+    own = {"frame_rate": source.frame_rate} if source.frame_rate else {}
+    rows = mot.read_detections(source.detections, source.classes)
+    clip = Clip(rows, settings={**own, **config.sequences.get(source.name, {})}, name=source.name)
+    if embeddings and source.embeddings:
+        clip.embeddings = mot.read_embeddings(source.embeddings, len(rows))
+    if warps and source.warps:
+        clip.warps = mot.read_warps(source.warps)
+    if source.times:
+        rate = source.frame_rate or config.settings.frame_rate
+        clip.intervals = np.append(1, np.diff(mot.read_times(source.times)) * rate)
+    return clip
+
+
+@dataclass
+class Trials:
+    """Scores changes to the numeric `settings` on `sequences`. The other fields are as for `track_videos`."""
+
+    sequences: Sequence[Labelled]
+    settings: Settings
+    stride: int = 1
+    device: str = "cpu"
+    compile: bool | None = None
+
+    def plans(self, changes: Mapping[str, float]) -> list[Plan]:
+        """A plan for each sequence. What a sequence sets for itself stays."""
+        clips = (replace(own.clip, settings={**changes, **own.clip.settings}) for own in self.sequences)
+        return [plan_clip(clip, self.settings, self.stride) for clip in clips]
+
+    def expect(self, candidates: int) -> None:
+        """Compile if that pays over so many candidates, though it would not for one batch of them."""
+        if self.compile is None and compiling_pays(self.plans({}) * candidates, None, self.device.split(":")[0]):
+            self.compile = True
+
+    def count(self, candidates: Sequence[Mapping[str, float]]) -> np.ndarray:
+        """`[candidates, sequences, 3, 19]`, for `hota`."""
+        clips, post = [own.clip for own in self.sequences], parse_post(self.settings.post)
+        width = max(0 if clip.embeddings is None else clip.embeddings.shape[1] for clip in clips)
+        at_once = max(_MEMORY // max(sum(len(clip.rows) for clip in clips) * (_ROW_BYTES + 4 * width), 1), 1)
+        counts = []
+        for start in range(0, len(candidates), at_once):
+            plans = [plan for changes in candidates[start : start + at_once] for plan in self.plans(changes)]
+            results = run_plans(plans, compile=self.compile, device=self.device)
+            for index, (plan, tracked) in enumerate(zip(plans, results, strict=True)):
+                tracks = finish(plan, tracked, post, self.stride).numpy()
+                counts.append(self.sequences[index % len(clips)].truth.count(tracks))
+        return np.reshape(counts, (len(candidates), len(clips), 3, -1))
