@@ -11,6 +11,7 @@ from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
 from mpt_torch.evaluation.truth import choose_benchmark, find_truths
+from mpt_torch.evaluation.truth import guess_benchmark as guess_benchmark
 from mpt_torch.io.mot import read_tracks
 from mpt_torch.io.results import find_result
 

@@ -17,11 +17,14 @@ def find_truths(root: Path) -> dict[str, Path]:
 
 
 def choose_benchmark(name: str, truth: np.ndarray, benchmark: str | None = None) -> str:
-    """`benchmark`, or a guess: MOT15 has no class column, and MOT20 has one more distractor class than the others."""
+    """`benchmark`, or a guess."""
     if benchmark not in (None, *BENCHMARKS):
         raise ValueError(f"unknown benchmark {benchmark!r}; it is one of {', '.join(BENCHMARKS)}")
-    if benchmark:
-        return benchmark
+    return benchmark or guess_benchmark(name, truth)
+
+
+def guess_benchmark(name: str, truth: np.ndarray) -> str:
+    """MOT15 has no class column; MOT20 differs from MOT17 and DanceTrack in one distractor class."""
     if truth.shape[1] < 8 or not np.isin(truth[:, 7], range(1, 14)).all():
         return "MOT15"
     return "MOT20" if name.upper().startswith("MOT20") else "MOT17"

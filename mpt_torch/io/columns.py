@@ -16,8 +16,8 @@ _NAMES = {
     "top": "top y1 ymin miny ytl tly toplefty y0 t y",
     "right": "right x2 xmax maxx xbr brx bottomrightx r",
     "bottom": "bottom y2 ymax maxy ybr bry bottomrighty b",
-    "centre x": "cx xc xcenter xcentre centerx centrex",
-    "centre y": "cy yc ycenter ycentre centery centrey",
+    "centre x": "cx xc xcenter xcentre centerx centrex xmid midx",
+    "centre y": "cy yc ycenter ycentre centery centrey ymid midy",
     "width": "width w",
     "height": "height h",
     "score": "score confidence conf scores confidencescore detscore detconf prob probability consider flag",
@@ -37,6 +37,8 @@ def named_columns(header: Sequence[str]) -> dict[str, int]:
     names = [_plain(name) for name in header]
     if {"x0", "y0", "x1", "y1"} <= set(names):
         names = [{"x1": "x2", "y1": "y2"}.get(name, name) for name in names]
+    if not {"l", "t"} <= set(names):  # alone, t is more likely a time, and r and b colours
+        names = ["" if name in ("l", "t", "r", "b") else name for name in names]
     found = {}
     for meaning, spellings in _NAMES.items():
         if name := next((name for name in spellings.split() if name in names), None):
@@ -62,7 +64,7 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
     """
     header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
     found = named_columns(header)
-    if len(found) < 3:  # a title, or names in another language
+    if len(found) < (2 if len(header) >= table.width > 0 else 3):  # a title, or names in another language
         found = {}
     while found and header and not header[-1]:
         header = header[:-1]

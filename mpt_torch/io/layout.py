@@ -11,6 +11,7 @@ _HEAD = 1 << 16  # characters that are looked at
 _SAMPLE = 200  # lines of them
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _CLEAN = re.compile(r"-?[\d.]+([,\t])(?:-?[\d.]+\1){3,}-?[\d.]+\1?")
+_SURE_POINT = re.compile(r",|\b0\.|\.(\d{1,2}|\d{4,})\b")
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
@@ -87,7 +88,8 @@ def read_layout(path: Path, min_numbers: int = 3) -> Layout:
     """Look at a file's head. Its rows begin at the first line with `min_numbers` numbers, or with little else."""
     with open_text(path) as file:
         first = file.readline(_HEAD).rstrip("\n")
-        if (clean := _CLEAN.fullmatch(first)) and not _counts_up(row := split(first, clean[1])):
+        clean = _CLEAN.fullmatch(first) if _SURE_POINT.search(first) else None
+        if clean and not _counts_up(row := split(first, clean[1])):
             return Layout(clean[1], first_row=row)
         lines = [first, *file.read(_HEAD).split("\n")][:_SAMPLE]
     if any("\0" in line for line in lines[:2]):
@@ -131,9 +133,11 @@ def _delimiter(lines: list[str]) -> str:
         rows = [trimmed(split(line, delimiter)) for line in sample]
         numbers = [sum(bool(readings(cell)) for cell in row) for row in rows]
         rich = [row for row, count in zip(rows, numbers, strict=True) if count > 2]
-        aligned = delimiter == "\t" and len(set(map(len, rich))) > 1 and any("" in row for row in rich)
+        if delimiter == "\t" and rich:  # tabs are either cells, which may hold spaces, or only line things up
+            cells = len(set(map(len, rich))) == 1 and all(" " not in cell or readings(cell) for cell in rich[-1])
+            return (2 * sum(numbers) if cells else sum(numbers) - any("" in row for row in rich)), 0
         whole = sum(count for row, count in zip(rows, numbers, strict=True) if 2 * count > len(row) - row.count(""))
-        return whole - aligned, 0 if whole or delimiter == " " else max(map(len, rows), default=0)
+        return whole, 0 if whole or delimiter == " " else max(map(len, rows), default=0)
 
     return max(_DELIMITERS, key=merit)
 
@@ -141,6 +145,6 @@ def _delimiter(lines: list[str]) -> str:
 def _decimal(rows: list[tuple[str, ...]], delimiter: str) -> str | None:
     values = [readings(cell) for row in rows for cell in row if "," in cell or "." in cell]
     marks = {mark for own in values if len(own) == 1 for mark in own}
-    if not marks and delimiter != ";" and not any("," in cell for row in rows for cell in row):
-        return "."
+    if not marks and not any("," in cell for row in rows for cell in row):
+        return "." if delimiter == "," or (values and delimiter != ";") else None
     return marks.pop() if len(marks) == 1 else None

@@ -71,6 +71,10 @@ class TrackWriter:
         ]
         self._parquet.write_table(pa.Table.from_arrays(arrays, schema=_SCHEMA))
 
+    def flush(self) -> None:
+        """Hand the text so far to the system. Parquet is readable only once it is closed."""
+        self._file.flush()
+
     def close(self) -> None:
         """Complete the file."""
         with self._file:

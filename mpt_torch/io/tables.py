@@ -100,7 +100,7 @@ def _text_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray
 
 def _parse_quickly(block: str, layout: Layout, columns: Sequence[Column]) -> np.ndarray | None:
     """None for a block with anything unusual in it."""
-    if layout.decimal is None or "#" in block:
+    if (layout.decimal is None and "." in block) or "#" in block or '"' in block:
         return None
     if layout.delimiter == " ":
         block = "\n".join(" ".join(line.split()) for line in block.split("\n"))
@@ -116,13 +116,13 @@ def _parse_quickly(block: str, layout: Layout, columns: Sequence[Column]) -> np.
                 check_utf8=False,
                 column_types=dict.fromkeys(wanted, pa.float64()),
                 null_values=[],
-                decimal_point=layout.decimal,
+                decimal_point=layout.decimal or ".",
                 include_columns=wanted,
             ),
         )
     except pa.ArrowException:
         return None
-    return None if '"' in block else _stack(parsed, columns)
+    return _stack(parsed, columns)
 
 
 def _parse_slowly(block: str, first_line: int, table: Table, columns: Sequence[Column]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Presets and config files: YAML mappings of settings, read without running any code from them."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import yaml
 
 from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
-from mpt_torch.tracking.text import read_text
+from mpt_torch.tracking.text import is_unicode, read_text
 
 FORMAT_VERSION = 1
 _KEYS = ("version", "preset", "sequences")
@@ -47,7 +48,10 @@ def load_config(path: str | Path) -> Config:
         documents = [content for content in yaml.load_all(text, _Loader) if content is not None]
         if len(documents) > 1:
             raise ValueError("a config is one YAML document, but `---` divides this one")
-        return _parse(documents[0] if documents else {})
+        config = _parse(documents[0] if documents else {})
+        if (names := [name for name in config.sequences if not name.isascii()]) and not is_unicode(Path(path)):
+            warnings.warn(f"{path} is not UTF-8; a name was read as {names[0]}, by Windows-1252", stacklevel=2)
+        return config
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(f"{path}{line}: {', '.join(filter(None, [error.context, error.problem]))}") from None
@@ -93,8 +97,6 @@ def _parse(content: Any) -> Config:
     settings = base.changed(_changes(content))
     if not isinstance(sequences, dict) or not all(isinstance(changes, dict) for changes in sequences.values()):
         raise ValueError("`sequences` maps each name to lines of the form `setting: value`")
-    if garbled := [name for name in sequences if "\ufffd" in name]:
-        raise ValueError(f"the name {garbled[0]} cannot be decoded; save the file as UTF-8")
     return Config(settings, {name: numeric_changes(settings, _changes(own)) for name, own in sequences.items()})
 
 

@@ -38,6 +38,12 @@ def open_text(path: Path) -> TextIO:
     return io.TextIOWrapper(file, _encoding(file.peek()), errors="replace")  # type: ignore[attr-defined]
 
 
+def is_unicode(path: Path) -> bool:
+    """False where letters outside ASCII are only a guess, since a file does not name its code page."""
+    with open_text(path) as file:
+        return file.encoding != "cp1252"
+
+
 def read_text(path: Path) -> str:
     """The whole of a small file, such as a config."""
     with open_text(path) as file:
