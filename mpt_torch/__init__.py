@@ -4,17 +4,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mpt_torch.io.states import load_state, save_state
     from mpt_torch.ops.assignment import assign
+    from mpt_torch.runtime.export import export_step
+    from mpt_torch.runtime.single import StreamTracker
+    from mpt_torch.runtime.streams import MultiStreamTracker
     from mpt_torch.runtime.videos import track_videos
     from mpt_torch.tracking.detections import Detections
     from mpt_torch.tracking.state import State, Tracks
     from mpt_torch.tracking.tracker import Tracker
 
 __version__ = "0.1.0"
-__all__ = ["Detections", "State", "Tracker", "Tracks", "assign", "track_videos"]
+__all__ = [
+    "Detections",
+    "MultiStreamTracker",
+    "State",
+    "StreamTracker",
+    "Tracker",
+    "Tracks",
+    "assign",
+    "export_step",
+    "load_state",
+    "save_state",
+    "track_videos",
+]
 
 # Loaded on first use, so that `mpt --help` does not wait for torch.
 _HOMES = {
+    "MultiStreamTracker": "runtime.streams",
+    "StreamTracker": "runtime.single",
+    "export_step": "runtime.export",
+    "save_state": "io.states",
+    "load_state": "io.states",
     "Detections": "tracking.detections",
     "State": "tracking.state",
     "Tracker": "tracking.tracker",

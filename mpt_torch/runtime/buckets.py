@@ -43,11 +43,11 @@ def make_buckets(plans: Sequence[Plan], compiled: bool, batch: int | None, devic
     return buckets
 
 
-def compiling_pays(plans: Sequence[Plan], batch: int | None, device_type: str) -> bool:
-    """Whether the eager run would take longer than a compile and the compiled run."""
+def compiling_pays(plans: Sequence[Plan], batch: int | None, device_type: str, repeats: float = 1) -> bool:
+    """Whether the eager run would take longer than a compile and the compiled run, for `repeats` such jobs."""
 
     def cost(compiled: bool) -> float:
         steps = sum(plans[bucket[0]].steps for bucket in make_buckets(plans, compiled, batch, device_type))
         return steps * _STEP_COST[compiled] + sum(plan.steps * _frame_cost(plan.crowd, compiled) for plan in plans)
 
-    return cost(False) > _COMPILE_COST + cost(True)
+    return repeats * (cost(False) - cost(True)) > _COMPILE_COST

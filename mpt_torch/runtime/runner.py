@@ -4,30 +4,11 @@ from collections.abc import Sequence
 
 import torch
 
-from mpt_torch.runtime.batch import Tracked, run_batch
+from mpt_torch.runtime.batch import Tracked, run_batch, variant_of
 from mpt_torch.runtime.buckets import compiling_pays, make_buckets
 from mpt_torch.runtime.clips import Plan
 from mpt_torch.runtime.compiled import compiled_step, package_path
-from mpt_torch.runtime.ragged import RaggedStep, Variant
-
-
-def variant_of(plans: Sequence[Plan], device: torch.device | str) -> Variant:
-    """The optional inputs that any of `plans` has."""
-    widths = {plan.clip.embeddings.shape[1]: plan.clip.name for plan in plans if plan.clip.embeddings is not None}
-    for plan in plans:
-        if plan.clip.state is not None and plan.clip.state.memory is not None:
-            widths.setdefault(plan.clip.state.memory.total.shape[2], f"the state of {plan.clip.name}")
-    if plans[0].settings.appearance_distance == "none":
-        widths = {}
-    if len(widths) > 1:
-        found = ", ".join(f"{width} in {name}" for width, name in widths.items())
-        raise ValueError(f"the embeddings of a batch must have one length, not {found}")
-    return Variant(
-        warps=any(plan.warps is not None for plan in plans),
-        labels=any(plan.clip.rows.shape[1] == 7 for plan in plans),
-        embedding_dim=next(iter(widths), None),
-        device=torch.device(device),
-    )
+from mpt_torch.runtime.ragged import RaggedStep
 
 
 def run_plans(

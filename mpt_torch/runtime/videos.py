@@ -28,6 +28,7 @@ def track_videos(
     config: str | Path | None = None,
     embeddings: Sequence[Array | None] | None = None,
     warps: Sequence[Array | None] | None = None,
+    predictions: Sequence[Array | None] | None = None,
     stride: int = 1,
     device: torch.device | str | None = None,
     batch: int | None = None,
@@ -42,6 +43,7 @@ def track_videos(
         compile: by default the step is compiled where that pays, and used wherever it is cached.
         embeddings: for each video `[rows, D]` or None.
         warps: for each video `[frames, 3, 3]` or None; row i leads into frame i + 1 (i, if frames count from 0).
+        predictions: for each video `[rows, 7]` displacement, tracked box and adjacent IoU for CenterTrack++, or None.
         stride: track frames 1, 1 + stride, ...
         device: where the step runs; by default where the first video is.
         batch: the most videos in one batch.
@@ -58,7 +60,7 @@ def track_videos(
     settings = load_preset(preset) if config is None else load_config(config).settings
     settings = settings.changed({name: value for name, value in overrides.items() if name not in varied})
     steps = parse_post(settings.post if post is None else post)
-    for name, series in {"embeddings": embeddings, "warps": warps, **varied}.items():
+    for name, series in {"embeddings": embeddings, "warps": warps, "predictions": predictions, **varied}.items():
         if series is not None and len(series) != len(videos):
             raise ValueError(f"{name} must have an entry for each of the {len(videos)} videos, not {len(series)}")
 
@@ -68,8 +70,9 @@ def track_videos(
         rows = _array(video)
         clip = Clip(
             rows.reshape(0, 6) if rows.shape == (0,) else rows,
-            None if embeddings is None or embeddings[index] is None else _array(embeddings[index]),
-            None if warps is None or warps[index] is None else _array(warps[index]),
+            _entry(embeddings, index),
+            _entry(warps, index),
+            predictions=_entry(predictions, index),
             settings=numeric_changes(settings, own) if own else {},
             name=f"videos[{index}]",
         )
@@ -95,6 +98,10 @@ def finish(plan: Plan, tracked: Tracked, post: Sequence[str], stride: int) -> Te
 
 def _is_series(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _entry(series: Sequence[Array | None] | None, index: int) -> np.ndarray | None:
+    return None if series is None or series[index] is None else _array(series[index])
 
 
 def _array(values: Any) -> np.ndarray:
