@@ -5,32 +5,61 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, chosen_config, chosen_device
+from mpt_torch.cli import archives
+from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, chosen_config
 
 
 def command(
-    sources: Annotated[list[Path], Argument(help="Videos, image or sequence folders, detection files, or folders.")],
+    sources: Annotated[list[str], Argument(help="Videos, image or sequence folders, detection files, or folders.")],
     output: Output,
     preset: Preset = None,
     config: ConfigFile = None,
     changes: Changes = None,
-    post: Annotated[str | None, Option(help="none, linear or gsi, joined by commas.", show_default="preset's")] = None,
-    stride: Annotated[int, Option(min=1, help="Track frames 1, 1+N, ...")] = 1,
-    detector: Annotated[str | None, Option(help="yolox-nano, -tiny, -s, -m, -l or -x.")] = None,
-    detector_weights: Annotated[Path | None, Option(help="A COCO or ByteTrack-style YOLOX checkpoint.")] = None,
-    reid: Annotated[str | None, Option(help="none, osnet_x0_25 or another torchreid model.")] = None,
-    reid_weights: Annotated[Path | None, Option(help="A torchreid checkpoint.")] = None,
-    cmc: Annotated[Literal["auto", "none"], Option(help="Camera motion; auto uses cmc.txt.")] = "auto",
+    post: Annotated[
+        str | None, Option(help="none, linear, gsi, aflink or link, joined by commas.", show_default="the preset's")
+    ] = None,
+    stride: archives.Stride = 1,
+    format: Annotated[Literal["mot", "csv", "parquet", "jsonl"], Option(help="Of the results.")] = "mot",
+    render: Annotated[bool, Option("--render", help="Also draw the tracks, in OUTPUT/<name>.mp4.")] = False,
+    detector: archives.DetectorName = None,
+    detector_weights: archives.DetectorWeights = None,
+    detector_style: archives.DetectorStyle = None,
+    detector_size: archives.DetectorSize = None,
+    classes: archives.Classes = None,
+    tracked_box: Annotated[Literal["ltrb", "wh"] | None, Option(help="Which head of CenterTrack++ is read.")] = None,
+    reid: archives.Reid = None,
+    reid_weights: archives.ReidWeights = None,
+    cmc: archives.Cmc = "auto",
+    cmc_model: archives.CmcModel = "similarity",
     device: Device = "auto",
-    batch: Annotated[int | None, Option(min=1, help="The most videos at once.")] = None,
+    batch: archives.Batch = None,
     compile: Annotated[bool | None, Option(help="Compile the step.", show_default="where it pays")] = None,
+    force: archives.Force = False,
+    checkpoint_every: archives.CheckpointEvery = 10,
+    scheduler: archives.SchedulerAddress = None,
+    workers: archives.Workers = None,
 ) -> None:
-    """Track videos or detection files, and write OUTPUT/<name>.txt for each."""
-    from mpt_torch.io.sources import find_sources
-    from mpt_torch.runtime.job import Job, track_sources
+    """Track videos or detection files, and write OUTPUT/<name>.txt for each. Run it again to go on."""
+    from mpt_torch.offline.pipeline import parse_post
+    from mpt_torch.runtime.archive.job import Job
+    from mpt_torch.tracking.settings import Settings
 
     chosen = chosen_config(preset, config, [*(changes or []), *([f"post={post}"] if post else [])])
-    networks = (detector, detector_weights, reid, reid_weights)
-    job = Job(chosen, output, stride, *networks, cmc, chosen_device(device), batch, compile)
-    for name, count in track_sources(job, find_sources(sources)).items():
-        print(f"{output / name}.txt: {count} tracks")
+    parse_post(chosen.settings.post)
+    networks = archives.chosen_networks(
+        detector_size,
+        classes,
+        detector=detector,
+        detector_weights=detector_weights,
+        detector_style=detector_style,
+        tracked_box=tracked_box,
+        reid=reid,
+        reid_weights=reid_weights,
+        cmc=cmc,
+        cmc_model=cmc_model,
+    )
+    # A config that lists every setting has the base rate too, and does not mean it.
+    named = {change.partition("=")[0].strip() for change in changes or []}
+    fixed_rate = "frame_rate" in named or chosen.settings.frame_rate != Settings().frame_rate
+    job = Job(chosen, output, networks, stride, format, render, fixed_rate, device, batch, compile, checkpoint_every)
+    archives.run_archive(job, [Path(source) for source in sources], force, scheduler, workers)

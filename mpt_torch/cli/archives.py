@@ -1,0 +1,74 @@
+"""The options that `mpt track` and `mpt detect` share, and the running of their jobs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Exit, Option
+
+from mpt_torch.cli.options import chosen_device
+
+if TYPE_CHECKING:
+    from mpt_torch.runtime.archive.job import Job
+    from mpt_torch.runtime.perception import Networks
+
+Stride = Annotated[int, Option(min=1, help="Take frames 1, 1+N, ...")]
+DetectorName = Annotated[str | None, Option(help="yolox-nano, -tiny, -s, -m, -l or -x.")]
+DetectorWeights = Annotated[Path | None, Option(help="A YOLOX checkpoint, COCO's or ByteTrack's, or a CenterTrack++.")]
+DetectorStyle = Annotated[
+    Literal["coco", "bytetrack"] | None, Option(help="YOLOX's preprocessing.", show_default="by the weights")
+]
+DetectorSize = Annotated[
+    str | None, Option(metavar="HEIGHTxWIDTH", help="Frames are scaled to fit this.", show_default="as trained")
+]
+Classes = Annotated[str | None, Option(help="COCO names or numbers, joined by commas.", show_default="person")]
+Reid = Annotated[str | None, Option(help="none, osnet_x0_25 or another torchreid model.")]
+ReidWeights = Annotated[Path | None, Option(help="A torchreid checkpoint.")]
+Cmc = Annotated[
+    Literal["auto", "none", "flow", "orb", "ecc"],
+    Option(help="Camera motion. auto: cmc.txt, else flow if there are frames."),
+]
+CmcModel = Annotated[Literal["similarity", "homography"], Option(help="The kind of warp that is fitted.")]
+Batch = Annotated[int | None, Option(min=1, help="The most videos at once.")]
+Force = Annotated[bool, Option("--force", help="Do finished videos again, and drop checkpoints.")]
+CheckpointEvery = Annotated[float, Option(min=0, metavar="SECONDS", help="The most work that a crash can lose.")]
+SchedulerAddress = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster: its address or scheduler file.")
+]
+Workers = Annotated[int | None, Option(min=1, help="Run on this many local processes, one for each device.")]
+
+
+def chosen_networks(size: str | None, classes: str | None, **options: Any) -> "Networks":
+    """What the options for networks and camera motion describe."""
+    from mpt_torch.runtime.perception import Networks
+
+    networks = Networks(**{key: own.absolute() if isinstance(own, Path) else own for key, own in options.items()})
+    if size is not None:
+        from mpt_torch.vision.detector import parse_size
+
+        networks = replace(networks, detector_size=parse_size(size))
+    if classes is not None:
+        from mpt_torch.vision.classes import parse_classes
+
+        networks = replace(networks, classes=parse_classes(classes))
+    return networks
+
+
+def run_archive(job: "Job", paths: list[Path], force: bool, scheduler: str | None, workers: int | None) -> None:
+    """Run a job with its progress and summary. Raises a ValueError at the end if a source failed."""
+    from mpt_torch.io.sources import find_sources
+    from mpt_torch.runtime.archive.display import Display
+    from mpt_torch.runtime.archive.run import run_job
+
+    if scheduler and workers:
+        raise ValueError("give --scheduler or --workers, not both; --workers starts a scheduler of its own")
+    sources, shown = find_sources(paths, job.output), job
+    # The devices of a cluster are its workers' to check.
+    job = replace(job, output=job.output.absolute(), device=job.device if scheduler else chosen_device(job.device))
+    with Display(shown, sources) as display:
+        try:
+            run_job(job, sources, display, force=force, scheduler=scheduler, workers=workers)
+        except KeyboardInterrupt:
+            display.interrupted()
+            raise Exit(130) from None
+    display.summarise()

@@ -1,0 +1,44 @@
+"""Keeping one video's fault from the others."""
+
+import errno
+import os
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpt_torch.runtime.archive.video import Video
+
+Work = TypeVar("Work")
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # these would end every other video too
+
+
+def describe(error: Exception) -> str:
+    """One line for the summary."""
+    if os.environ.get("MPT_DEBUG"):
+        traceback.print_exception(error)
+    line = (str(error).strip().splitlines() or [""])[0]
+    return line if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: {line}"
+
+
+@contextmanager
+def blame(video: Video) -> Iterator[None]:
+    """An error in the block is this video's alone."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise
+        video.error = video.error or describe(error)
+
+
+def together(function: Callable[[Sequence[Work]], None], work: Sequence[Work], videos: Sequence[Video]) -> None:
+    """Run a batch; if it fails, run each video's part alone to find whose fault that is."""
+    if len(work) > 1:
+        try:
+            return function(work)
+        except (ValueError, RuntimeError, MemoryError):
+            pass
+    for part, video in zip(work, videos, strict=True):
+        with blame(video):
+            function([part])

@@ -1,0 +1,111 @@
+"""From a finished video to its files, which are written out of sight and then moved into place."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mpt_torch.io.atomic import sync_file
+from mpt_torch.io.results import TrackWriter
+from mpt_torch.io.seqinfo import FILES
+from mpt_torch.io.sequences import SequenceWriter
+from mpt_torch.offline.pipeline import Evidence, postprocess
+from mpt_torch.offline.rows import FRAME, ID
+from mpt_torch.runtime.archive.records import write_record
+from mpt_torch.runtime.archive.video import Video
+from mpt_torch.runtime.clips import warn_if_untrackable
+from mpt_torch.runtime.stopwatch import Stopwatch
+
+_ROWS = 1 << 15  # written at once
+_FRAMES = 256
+
+
+def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
+    """Post-process and write a tracked video, and give its number of tracks."""
+    job, spool = video.job, video.spools["tracks"]
+    warn_if_untrackable(video.outline(), video.settings)
+    if ignored := video.position.ignored:
+        warnings.warn(
+            f"{video.name}: ignored {ignored} detections with NaN, inf, or a width or height of 0 or less", stacklevel=2
+        )
+    with stopwatch("post-processing"):
+        whole = _postprocessed(video) if job.post else None
+    with stopwatch("writing"):
+        staged = [video.workspace.path("result.partial")]
+        ids: set[float] = set()
+        with TrackWriter(staged[0], job.format) as writer:
+            for start in range(0, len(spool if whole is None else whole), _ROWS):
+                rows = (spool.array() if whole is None else whole)[start : start + _ROWS]
+                writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
+                ids.update(np.unique(rows[:, ID]).tolist())
+        sync_file(staged[0])
+        if job.render:
+            from mpt_torch.io.rendering import render_source
+
+            staged.append(video.workspace.path("render.mp4"))
+            render_source(video.source, spool.array() if whole is None else whole, staged[1])
+        files = dict(zip(job.targets(video.source), staged, strict=True))
+        write_record(job, video.task, files, len(ids))
+        for target, path in reversed(files.items()):
+            path.replace(target)
+    return len(ids)
+
+
+def _postprocessed(video: Video) -> np.ndarray:
+    embeddings = video.array("embeddings") if video.job.keeps_embeddings else None
+    detections, tracks = video.spools["detections"].array(), torch.from_numpy(video.spools["tracks"].array())
+    evidence = Evidence(detections, embeddings, video.array("warps"), video.first_frame, video.stride)
+    return postprocess(tracks, video.job.post, video.settings, evidence).numpy()
+
+
+def _times(video: Video, frames: np.ndarray) -> np.ndarray | None:
+    positions = frames.astype(np.int64) - video.first_frame
+    if (times := video.array("times")) is not None:
+        return times[positions]
+    return positions / video.frame_rate if video.frame_rate else None
+
+
+def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
+    """Write what was seen in a video as a sequence folder, and give its number of detections."""
+    if video.first_frame != 1:
+        raise ValueError(f"{video.source.detections} counts frames from {video.first_frame}; a sequence counts from 1")
+    with stopwatch("writing"):
+        folder, (target,) = video.workspace.path("result.partial"), video.job.targets(video.source)
+        homographies = any((warps[:, 2] != (0, 0, 1)).any() for warps in _parts(video, "warps"))
+        stride, count = video.stride, 0
+        # Stored warps may lead into frames that the stride skips, so every frame is given.
+        with SequenceWriter(folder, video.name, video.frame_rate, stride, homographies) as writer:
+            for first in range(1, video.position.last_frame + 1, _FRAMES):
+                frames = np.arange(first, min(first + _FRAMES, video.position.last_frame + 1))
+                rows = video.rows_of(first, int(frames[-1]))
+                indices = {"detections": rows, "embeddings": rows, "warps": frames - 1, "times": frames - 1}
+                parts = [None if (own := video.array(name)) is None else own[at] for name, at in indices.items()]
+                writer.write(frames, *parts)  # type: ignore[arg-type]
+                count = rows.stop
+            writer.finish(video.size[::-1] if video.size else None, video.source.length)
+        names = [name for name in ("seqinfo.ini", *reversed(FILES.values())) if (folder / name).exists()]
+        write_record(video.job, video.task, {target / name: folder / name for name in names}, count)
+        _move_sequence(folder, target, names)
+    return count
+
+
+def _parts(video: Video, name: str) -> Iterator[np.ndarray]:
+    spool = video.spools.get(name, ())
+    return (video.spools[name].array()[start : start + _ROWS] for start in range(0, len(spool), _ROWS))
+
+
+def _move_sequence(folder: Path, target: Path, names: list[str]) -> None:
+    """A folder that is there may hold its user's files too, so only ours are replaced.
+
+    The detections go first and come last, and without them nothing takes the folder for a result.
+    """
+    if not target.exists():
+        folder.replace(target)
+        return
+    for name in FILES.values():
+        (target / name).unlink(missing_ok=True)
+    (target / "det").mkdir(exist_ok=True)
+    for name in names:
+        (folder / name).replace(target / name)

@@ -1,0 +1,74 @@
+"""Filling a video's spools from what its source has stored."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mpt_torch.io import mot
+from mpt_torch.runtime.archive.job import Needs
+from mpt_torch.runtime.archive.video import Video
+
+_CHUNK = 4096  # embeddings put in order at once
+
+
+def read_stored(video: Video, needs: Needs) -> None:
+    """Read all that need not be found in the frames, and check that its parts fit."""
+    source, job = video.source, video.job
+    if not needs.detections:
+        _adopt_stride(video)
+        wanted = job.networks.uses_appearance(job.config.settings) or job.keeps_embeddings
+        _read_detections(video, wanted and job.networks.reid != "none" and not needs.embeddings)
+    frames = video.position.last_frame - video.first_frame + 1
+    if source.warps and job.networks.cmc == "auto":
+        _read_series(video, "warps", mot.warp_chunks(source.warps), frames, 3, 3)
+    if source.times:
+        _read_series(video, "times", mot.time_chunks(source.times), frames)
+
+
+def _adopt_stride(video: Video) -> None:
+    """Frames that the detector skipped are not frames without people."""
+    stored = video.source.stride
+    if video.stride == 1:
+        video.stride = stored
+    elif video.stride % stored:
+        raise ValueError(
+            f"{video.source.path} was detected with --stride {stored}, so track it with a multiple of that"
+        )
+
+
+def _read_detections(video: Video, with_embeddings: bool) -> None:
+    source, order, seen = video.source, None, 0
+    assert source.detections is not None
+    spool = video.add_spool("detections", 7 if source.classes else 6)
+    try:
+        for rows in mot.detection_chunks(source.detections, source.classes):
+            if not len(spool):
+                spool = video.add_spool("detections", rows.shape[1])
+            spool.append(rows)
+            seen += np.count_nonzero(np.diff(rows[:, 0])) + 1
+    except mot.UnsortedError:
+        rows = mot.read_detections(source.detections, source.classes)
+        order, seen = np.argsort(rows[:, 0], kind="stable"), len(np.unique(rows[:, 0]))
+        spool = video.add_spool("detections", rows.shape[1])
+        spool.append(rows[order])
+    if len(spool):
+        first, last = spool.array()[[0, -1], 0].tolist()
+        video.first_frame = video.position.next_frame = min(int(first), 1)
+        video.position.last_frame, video.crowd = int(last), len(spool) / seen
+    if with_embeddings and source.embeddings:
+        embeddings = mot.read_embeddings(source.embeddings, len(spool))
+        video.embedding_dim, video.maps_embeddings = embeddings.shape[1], order is None
+        if order is not None:
+            in_order = video.add_spool("embeddings", embeddings.shape[1], dtype=embeddings.dtype)
+            for start in range(0, len(order), _CHUNK):
+                in_order.append(embeddings[order[start : start + _CHUNK]])
+
+
+def _read_series(video: Video, name: str, chunks: Iterable[np.ndarray], frames: int, *shape: int) -> None:
+    spool = video.add_spool(name, *shape)
+    for chunk in chunks:
+        spool.append(chunk)
+    # Too many would be as wrong: those of a whole sequence beside the detections of its second half.
+    if len(spool) < frames or len(spool) > max(video.source.length or len(spool), frames):
+        expected = max(video.source.length or 0, frames)
+        raise ValueError(f"{getattr(video.source, name)} has {len(spool)} {name} for {expected} frames")
