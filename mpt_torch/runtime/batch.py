@@ -1,7 +1,7 @@
 """One batch of clips from its first step to its last."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from mpt_torch.runtime.buckets import padded
 from mpt_torch.runtime.clips import Plan
 from mpt_torch.runtime.compiled import Stepper
 from mpt_torch.runtime.ragged import Table, Variant, leaves
+from mpt_torch.runtime.revisions import apply_revisions, list_revisions
 from mpt_torch.tracking.settings import NUMERIC
-from mpt_torch.tracking.state import State
+from mpt_torch.tracking.state import Revisions, State
 from mpt_torch.tracking.tracker import Tracker
 
 _TRIM_EVERY = 32  # steps between looks at whether the capacity can shrink
@@ -28,11 +29,14 @@ class Tracked:
         rows: `[K, 9]` float64 frame, id, x1, y1, x2, y2, score, label, row of the clip; in the order of the frames.
         ignored: how many detections were malformed.
         state: the stream's state after the last frame, if it was asked for.
+        revisions: `[K, 9]` changes to frames before this clip, which went on from a state with open hypotheses. Pass
+            them to `apply_revisions` with the earlier rows. They reach back `max_delay` steps at most.
     """
 
     rows: Tensor
     ignored: int = 0
     state: State | None = None
+    revisions: np.ndarray = field(default_factory=lambda: np.zeros((0, 9)))
 
 
 def variant_of(plans: Sequence[Plan], device: torch.device | str) -> Variant:
@@ -73,15 +77,19 @@ def run_batch(plans: Sequence[Plan], stepper: Stepper, variant: Variant, keep_st
 
     state, layout = pytree.tree_flatten(_first_state(plans, variant, widths[0]))
     states: list[State | None] = [None] * len(plans)
+    revised: list[list[list[float]]] = [[] for _ in plans]
     live = len(plans)
     for step, width in enumerate(widths):
         inputs = [*fixed, values, columns[width], *(feed[step, :live] for feed in feeds)]
-        *advanced, overflow, malformed = stepper(state + inputs)
-        while missing := int(overflow):
+        outputs = stepper(state + inputs)
+        while missing := int(outputs[len(state)]):
             whole = layout.unflatten(state)
             state = leaves(whole.resize(padded(whole.capacity + missing)))
-            *advanced, overflow, malformed = stepper(state + inputs)
-        state = advanced
+            outputs = stepper(state + inputs)
+        state, (_, malformed, *revisions) = outputs[: len(state)], outputs[len(state) :]
+        if revisions:
+            for stream, back, *revision in list_revisions(Revisions(*revisions)).tolist():
+                revised[int(stream)].append(_revision(plans[int(stream)], step, int(back), revision))
         ignored[:live] += malformed
         while live and plans[live - 1].steps == step + 1:
             live -= 1
@@ -92,10 +100,27 @@ def run_batch(plans: Sequence[Plan], stepper: Stepper, variant: Variant, keep_st
             state = leaves(_trimmed(layout.unflatten(state)))
 
     filed = [tensor.cpu().numpy() for tensor in (table.ids, table.boxes)]
-    return [
+    results = [
         Tracked(_result(plan, *(part[start:stop] for part in filed)), count, final)
         for plan, start, stop, count, final in zip(plans, offsets, offsets[1:], ignored.tolist(), states, strict=False)
     ]
+    for plan, result, rows in zip(plans, results, revised, strict=True):
+        if rows:
+            changes = np.array(rows)
+            earlier = changes[:, 0] < plan.frames[0]
+            result.rows = torch.from_numpy(apply_revisions(result.rows.numpy(), changes[~earlier]))
+            result.revisions = changes[earlier]
+    return results
+
+
+def _revision(plan: Plan, step: int, back: int, listed: list[float]) -> list[float]:
+    """The result row for id, box, score, label and detection index, `listed` at `step` for `back` steps before."""
+    *row, index = listed
+    source = -1
+    if index >= 0 and back <= step:
+        source = plan.source_rows[plan.starts[step - back] + int(index)]
+    # Steps are only left out once no track is alive, so those in between are a stride apart.
+    return [plan.frames[step] - back * plan.stride, *row, source]
 
 
 def _trimmed(state: State) -> State:

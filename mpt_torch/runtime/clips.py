@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -54,11 +55,18 @@ class Plan:
     counts: np.ndarray  # [S] rows in each step
     dt: np.ndarray  # [S]
     warps: np.ndarray | None  # [S, 3, 3]
+    frames: np.ndarray  # [S]
+    stride: int
 
     @property
     def steps(self) -> int:
         """S."""
         return len(self.counts)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """`[S]` where each step begins in `source_rows`."""
+        return self.counts.cumsum() - self.counts
 
     @property
     def crowd(self) -> int:
@@ -145,7 +153,7 @@ def plan_clip(clip: Clip, settings: Settings, stride: int = 1) -> Plan:
         raise ValueError(f"{clip.name}: frame {frame} has {counts.max()} detections; the limit is {MAX_DETECTIONS}")
     positions = step_ticks * stride
     dt, warps = _intervals(clip, positions, stride), _warps(clip, positions, stride)
-    return Plan(clip, settings, source_rows, counts, dt, warps)
+    return Plan(clip, settings, source_rows, counts, dt, warps, first + positions, stride)
 
 
 def _whole(clip: Clip, column: int, what: str) -> np.ndarray:

@@ -88,7 +88,10 @@ def example_inputs(
 
 
 class RaggedStep(nn.Module):
-    """The leaves of (State, Table, Tick) -> those of the next State, the worst overflow `[]`, and `ignored` `[B]`."""
+    """The leaves of (State, Table, Tick) -> those of the next State, the worst overflow `[]`, and `ignored` `[B]`.
+
+    A tracker that keeps hypotheses adds the leaves of its `Revisions`.
+    """
 
     def __init__(self, settings: Settings, variant: Variant) -> None:
         super().__init__()
@@ -116,4 +119,5 @@ class RaggedStep(nn.Module):
         taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
         table.ids[taken] = tracks.ids
         table.boxes[taken] = tracks.boxes
-        return [*(leaf.contiguous() for leaf in leaves(state)), tracks.overflow.amax(), tracks.ignored]
+        outputs = [*leaves(state), tracks.overflow.amax(), tracks.ignored, *leaves(tracks.revisions)]
+        return [output.contiguous() for output in outputs]

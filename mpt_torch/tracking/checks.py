@@ -61,10 +61,13 @@ def check_arguments(settings: Settings, state: State, detections: Detections, wa
 
 
 def _check_state(settings: Settings, state: State) -> None:
-    motion, memory = state.motion, state.memory
+    motion, memory, pool = state.motion, state.memory, state.hypotheses
     made_with = {
         "filter": (len(motion.mean) == 1) == (settings.filter == "none"),
         "remove_duplicates": (state.lifetime is not None) == settings.remove_duplicates,
+        "postpone_missing or postpone_surplus": (pool is not None) == settings.postpones,
+        "hypothesis_slots": pool is None or pool.history.shape[1] == settings.hypothesis_slots,
+        "max_delay": pool is None or pool.history.shape[2] == settings.max_delay,
         "acceleration": (len(motion.mean) == 3) == settings.acceleration,
         "divergence_noise": (motion.divergence is not None) == settings.divergence_noise,
         "fading": (motion.fading is not None) == settings.fading,

@@ -114,13 +114,17 @@ def affinities(pairs: Pairs, lost: Tensor) -> Tensor:
     `lost` `[B, N]` marks the tracks that the last step did not see.
     """
     settings, seen = pairs.settings, pairs.seen
-    affinity, high = _to_high(pairs), seen.high[:, None]
     if settings.matching in ("single", "cascade"):
-        return _only(pairs, high, affinity)
-    allowed = seen.usable[:, None]
+        return high_affinities(pairs)
+    high, allowed = seen.high[:, None], seen.usable[:, None]
     if not settings.low_to_inactive:
         allowed = allowed & (high | ~lost[:, :, None])
-    return _only(pairs, allowed, torch.where(high, affinity, _to_low(pairs)))
+    return _only(pairs, allowed, torch.where(high, _to_high(pairs), _to_low(pairs)))
+
+
+def high_affinities(pairs: Pairs) -> Tensor:
+    """`[B, N, M]` likewise, with the high detections alone."""
+    return _only(pairs, pairs.seen.high[:, None], _to_high(pairs))
 
 
 def rematch_affinities(pairs: Pairs) -> Tensor:

@@ -125,6 +125,17 @@ class Settings(BaseModel):
         None, ge=0, description="A fixed number of solver steps, so that the step never reads from the device."
     )
 
+    # Multiple hypotheses
+    postpone_missing: bool = Field(False, description="Keep hypotheses where a group has fewer detections than tracks.")
+    postpone_surplus: bool = Field(False, description="Keep hypotheses where a group has more detections than tracks.")
+    postpone_lost: bool = Field(True, description="Lost tracks can make a group ambiguous too.")
+    similarity_margin: float = _number(0.1, "Distances are similar within this, on `max_distance`'s scale (Delta).")
+    max_hypotheses: float = _number(10.0, "Hypotheses kept for one group (h_max).", ge=2, le=1000)
+    hypothesis_slots: int = Field(
+        40, ge=2, le=1000, description="For all groups of a stream; others are not postponed."
+    )
+    max_delay: int = Field(40, ge=1, le=1000, description="Steps that a decision can wait, and a revision reach back.")
+
     # Births
     occlusion_aware_births: bool = Field(True, description="No track starts on top of another (OAI).")
     max_overlap: float = _share(0.55, "A new track's greatest IoU with any other (o_max).")
@@ -173,6 +184,11 @@ class Settings(BaseModel):
             raise ValueError("; ".join(_explain(name, problem) for name, problem in problems.items())) from None
 
     @property
+    def postpones(self) -> bool:
+        """Whether the step keeps hypotheses, and so may revise earlier frames."""
+        return self.postpone_missing or self.postpone_surplus
+
+    @property
     def reads_predictions(self) -> bool:
         """Whether any distance uses a network's displacements, tracked boxes or adjacent IoU."""
         return any(getattr(self, name) in get_args(TrackedDistance) for name in _DISTANCES)
@@ -183,6 +199,18 @@ class Settings(BaseModel):
 
 
 NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.annotation is float)
+
+
+def read_by_step(settings: Settings) -> tuple[str, ...]:
+    """The numeric settings, but for those of parts that are switched off."""
+    parts = [
+        (settings.rematch != "none", {"max_rematch_distance"}),
+        (settings.tentative, {"confirm_hits", "grace_steps"}),
+        (settings.remove_duplicates, {"duplicate_overlap"}),
+        (settings.output_filter, {"min_area", "max_aspect"}),
+        (settings.postpones, {"similarity_margin", "max_hypotheses"}),
+    ]
+    return tuple(name for name in NUMERIC if all(on or name not in names for on, names in parts))
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

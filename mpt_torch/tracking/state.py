@@ -46,6 +46,36 @@ class Memory:
 
 
 @dataclass
+class Hypotheses:
+    """The courses that undecided tracks may have taken, in H slots of their own. L is `max_delay`.
+
+    Attributes:
+        ids: `[B, H]` int64, the track; 0 in free slots.
+        group: `[B, H]` int64, equal among tracks that are decided together.
+        detections: `[B, H]` int64, how many the group had in the last step.
+        depth: `[B, H]` int64, steps since the track became undecided.
+        shown: `[B, H]` bool, the course that the track has been reported to take.
+        age: `[B, H]` time since the last detection.
+        history: `[B, H, L]` int64, 1 + the detection taken in each earlier step, or 0; the latest first.
+        record: `[B, H, L, 5]` that detection's box and score.
+    """
+
+    ids: Tensor
+    group: Tensor
+    detections: Tensor
+    depth: Tensor
+    shown: Tensor
+    age: Tensor
+    history: Tensor
+    record: Tensor
+    motion: Motion
+
+    def missed(self) -> Tensor:
+        """`[B, H]` steps without a detection."""
+        return self.depth - (self.history > 0).sum(2)
+
+
+@dataclass
 class State:
     """The tracks of B streams in N slots each. All zeros is a stream that has seen nothing.
 
@@ -70,6 +100,7 @@ class State:
     motion: Motion
     memory: Memory | None = None
     lifetime: Tensor | None = None
+    hypotheses: Hypotheses | None = None
 
     @property
     def batch_size(self) -> int:
@@ -118,8 +149,10 @@ class State:
             shape[axis] = max(capacity - self.capacity, 0)
             return torch.cat([tensor.narrow(axis, 0, min(capacity, self.capacity)), tensor.new_zeros(shape)], axis)
 
-        rest = replace(self, motion=Motion((), ()))._map(lambda tensor: fit(tensor, 1) if tensor.ndim > 1 else tensor)
-        return replace(rest, motion=pytree.tree_map(lambda tensor: fit(tensor, -1), self.motion))
+        rest = replace(self, motion=Motion((), ()), hypotheses=None)
+        rest = rest._map(lambda tensor: fit(tensor, 1) if tensor.ndim > 1 else tensor)
+        motion = pytree.tree_map(lambda tensor: fit(tensor, -1), self.motion)
+        return replace(rest, motion=motion, hypotheses=self.hypotheses)
 
     def slots_in_use(self) -> int:
         """The least capacity that keeps every track. Reads from the device."""
@@ -156,6 +189,31 @@ def taken(source: Tensor, index: Tensor) -> Tensor:
     return source.gather(-1, index)
 
 
+def rows_of(source: Tensor, index: Tensor) -> Tensor:
+    """`[B, X, ...]` at `index` `[B, N]` on axis 1; where that is -1, at the first."""
+    return source[torch.arange(index.shape[0], device=index.device)[:, None], index.clamp(min=0)]
+
+
+@dataclass
+class Revisions:
+    """What postponed decisions change in earlier steps. Entry `[b, h, l]` is about track `ids[b, h]`, l + 1 steps ago.
+
+    Attributes:
+        valid: `[B, H, L]` the entries that replace what was reported; all others hold no meaning.
+        ids, labels: `[B, H]` int64.
+        detection_index: `[B, H, L]` int64, the detection of that step that the track takes after all, or -1 for none.
+        boxes: `[B, H, L, 4]` that detection's box.
+        scores: `[B, H, L]` and its score.
+    """
+
+    valid: Tensor
+    ids: Tensor
+    labels: Tensor
+    detection_index: Tensor
+    boxes: Tensor
+    scores: Tensor
+
+
 @dataclass
 class Tracks:
     """One step's result, slot by slot.
@@ -172,6 +230,7 @@ class Tracks:
         ignored: `[B]` int64, detections with a malformed box or score.
         optimal: `[B]` false where `solver_budget` ran out, so that a better matching may exist.
         affinity: `[B, N, M]` on request, the matrix that was matched: 1 - distance / limit, or -inf if forbidden.
+        revisions: changes to earlier steps, from a tracker that keeps hypotheses.
     """
 
     valid: Tensor
@@ -185,8 +244,9 @@ class Tracks:
     ignored: Tensor
     optimal: Tensor
     affinity: Tensor | None = None
+    revisions: Revisions | None = None
 
 
-for _kind in (Motion, Memory, State, Tracks):
+for _kind in (Motion, Memory, Hypotheses, State, Revisions, Tracks):
     pytree.register_dataclass(_kind, serialized_type_name=f"mpt_torch.{_kind.__name__}")
-torch.serialization.add_safe_globals([Motion, Memory, State, Tracks])
+    torch.serialization.add_safe_globals([_kind])

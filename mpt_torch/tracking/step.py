@@ -12,6 +12,9 @@ from mpt_torch.tracking.births import Births, find_slots, newcomers
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Detections, Observed, observe, unit_boxes
 from mpt_torch.tracking.distances import Pairs, affinities
+from mpt_torch.tracking.hypotheses.branching import Postponed, branch
+from mpt_torch.tracking.hypotheses.resolution import report, resolve
+from mpt_torch.tracking.hypotheses.review import review
 from mpt_torch.tracking.matching import match
 from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import State, Tracks, per_stream, taken
@@ -38,16 +41,25 @@ def step(
 
     state = _predict(settings, values, state, lost, dt)
     if warp is not None:
-        state = replace(state, motion=kalman.follow_camera(settings, state.motion, warp.to(state.age.dtype)))
+        state = _follow_camera(settings, state, warp.to(state.age.dtype))
     pairs = Pairs(settings, values, state, seen, origins(seen, warp) if settings.reads_predictions else None)
     affinity = affinities(pairs, lost)
-    matches = match(pairs, affinity, lost)
+    doubts = review(pairs, affinity, lost) if settings.postpones else None
+    matches = match(pairs, affinity if doubts is None else doubts.affinity, lost)
+    postponed = revisions = None
+    if doubts is not None:
+        state, matches, verdict = resolve(settings, state, doubts, matches)
+        postponed = branch(settings, values, state, seen, doubts, matches.detection)
+        state = replace(state, hypotheses=postponed.hypotheses)
     state = _update(settings, values, state, seen, matches.detection, lost)
     state = lifecycle.retire(settings, values, state)
-    births = find_slots(newcomers(settings, values, state, seen, matches.detection), state.ids == 0)
+    wanted = newcomers(settings, values, state, seen, matches.detection)
+    births = find_slots(wanted if postponed is None else wanted & ~postponed.detections, state.ids == 0)
     state = _start(settings, values, state, seen, births)
     index = torch.maximum(matches.detection, births.detection)
-    state = _record(settings, values, state, seen, index, births.detection >= 0)
+    state = _record(settings, values, state, seen, index, births.detection >= 0, postponed)
+    if doubts is not None:
+        state, revisions = report(settings, values, state, seen, doubts, verdict, births.detection)
     if settings.remove_duplicates:
         state = lifecycle.remove_duplicates(settings, values, state)
         index = torch.where(state.ids > 0, index, -1)
@@ -68,6 +80,7 @@ def step(
         ignored=seen.ignored,
         optimal=matches.optimal,
         affinity=affinity[:, :, : detections.scores.shape[1]] if return_affinity else None,
+        revisions=revisions,
     )
 
 
@@ -81,10 +94,19 @@ def _predict(settings: Settings, values: Values, state: State, lost: Tensor, dt:
         elapsed = frame * dt.to(frame.dtype).nan_to_num(1.0).clamp(1e-3, 1e6)[:, None]
     age = state.age + elapsed
     motion = kalman.predict(settings, values, state.motion, lost, elapsed)
+    if (pool := state.hypotheses) is not None:
+        theirs = kalman.predict(settings, values, pool.motion, pool.age > 0, elapsed)
+        state = replace(state, hypotheses=replace(pool, motion=theirs, age=pool.age + elapsed))
     if state.lifetime is not None:
         state = replace(state, lifetime=state.lifetime + elapsed)
     # A track that outlived its patience in the frames that were skipped must not be matched.
     return replace(state, motion=motion, age=age, ids=torch.where(age - frame > values["max_age"], 0, state.ids))
+
+
+def _follow_camera(settings: Settings, state: State, warp: Tensor) -> State:
+    if (pool := state.hypotheses) is not None:
+        state = replace(state, hypotheses=replace(pool, motion=kalman.follow_camera(settings, pool.motion, warp)))
+    return replace(state, motion=kalman.follow_camera(settings, state.motion, warp))
 
 
 def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
@@ -114,7 +136,15 @@ def _start(settings: Settings, values: Values, state: State, seen: Observed, bir
     )
 
 
-def _record(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, born: Tensor) -> State:
+def _record(
+    settings: Settings,
+    values: Values,
+    state: State,
+    seen: Observed,
+    index: Tensor,
+    born: Tensor,
+    postponed: Postponed | None,
+) -> State:
     """Keep the score, label and embedding of each slot's detection, `index` `[B, N]`."""
     took, alive = index >= 0, state.ids > 0
     labels, memory = torch.where(alive & ~born, state.labels, 0), state.memory
@@ -124,6 +154,8 @@ def _record(settings: Settings, values: Values, state: State, seen: Observed, in
         streams = torch.arange(index.shape[0], device=index.device)[:, None]
         # Low detections are mostly hidden, so their crops show somebody else.
         fresh = took & taken(seen.has_feature & seen.high, index)
+        if postponed is not None:
+            fresh = fresh & (born | ~postponed.tracks)
         memory = remember(settings, values, memory, seen.features[streams, index.clamp(min=0)], fresh, born)
     elif memory is not None:
         forgotten = torch.where(born[:, :, None], 0, memory.total)

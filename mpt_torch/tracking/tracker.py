@@ -11,8 +11,9 @@ from mpt_torch.tracking import kalman
 from mpt_torch.tracking.appearance import empty_memory
 from mpt_torch.tracking.checks import check_arguments
 from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.hypotheses.branching import no_hypotheses
 from mpt_torch.tracking.presets import load_config, load_preset, numeric_changes
-from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.settings import NUMERIC, Settings, read_by_step
 from mpt_torch.tracking.state import State, Tracks
 from mpt_torch.tracking.step import step
 
@@ -28,6 +29,7 @@ class Tracker(nn.Module):
         tensors = {name: value for name, value in overrides.items() if name in NUMERIC and not _is_plain(value)}
         plain = {name: value for name, value in overrides.items() if name not in tensors}
         self.settings = (settings or Settings()).changed(plain)
+        self._read = read_by_step(self.settings)
         for name in NUMERIC:
             self.register_buffer(name, torch.tensor(getattr(self.settings, name)))
         self.set(**tensors)
@@ -92,12 +94,13 @@ class Tracker(nn.Module):
             motion=pytree.tree_map(lambda tensor: slots.new_zeros(tensor.shape), shapes),
             memory=empty_memory(self.settings, slots, embedding_dim) if embedding_dim and with_memory else None,
             lifetime=slots.clone() if self.settings.remove_duplicates else None,
+            hypotheses=no_hypotheses(self.settings, slots, shapes) if self.settings.postpones else None,
         )
 
     def _values(self, like: Tensor) -> dict[str, Tensor]:
-        """The numeric settings as `[B, 1]` or `[1, 1]`, in the precision and on the device of `like` `[B, N]`."""
+        """The numbers that the step reads, as `[B, 1]` or `[1, 1]` in the dtype and device of `like` `[B, N]`."""
         values = {}
-        for name in NUMERIC:
+        for name in self._read:
             value = getattr(self, name)
             if value.numel() != 1 and value.shape[0] != like.shape[0]:
                 raise ValueError(f"{name} has {value.shape[0]} values, but the state has {like.shape[0]} streams")
