@@ -25,16 +25,16 @@ def command(
     false_negatives: Annotated[float, Option(help="Chance that a person is missing from the prior.")] = 0.4,
 ) -> Path | None:
     """Train CenterTrack++, for `mpt track --preset centertrack++ --detector-weights FILE`."""
-    from mpt_torch.training.centertrack.footage import load_footage
     from mpt_torch.training.centertrack.pairs import FramePairs
     from mpt_torch.training.centertrack.targets import PriorNoise
     from mpt_torch.training.centertrack.task import CenterTrackTask
+    from mpt_torch.training.centertrack.unpacking import load_sequences
     from mpt_torch.training.loop import train
 
     frame_size, crop_size = _parse_size(size, "--size"), _parse_size(crop or size, "--crop")
     noise = PriorNoise(jitter, false_positives, false_negatives)
     CenterTrackTask(backbone, frame_size, weights)  # refuse bad options before the frames are unpacked
-    pairs = FramePairs(load_footage(sources, frame_size, holdout), crop_size, noise, max_gap)
+    pairs = FramePairs(load_sequences(sources, frame_size, holdout), crop_size, noise, max_gap)
     return train(lambda: CenterTrackTask(backbone, frame_size, weights), pairs, run)
 
 

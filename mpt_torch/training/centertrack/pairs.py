@@ -10,8 +10,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from mpt_torch.training.centertrack.augmentation import View, random_view
-from mpt_torch.training.centertrack.footage import Footage
 from mpt_torch.training.centertrack.targets import People, PriorNoise, make_targets, prior_heatmap
+from mpt_torch.training.centertrack.unpacking import ScaledSequence
 from mpt_torch.vision.centertrack.network import MULTIPLE, checked_size
 
 
@@ -23,12 +23,14 @@ class FramePairs(Dataset):
         max_gap: the "previous" frame lies up to this many frames before or after, or is the same frame, shifted.
     """
 
-    def __init__(self, footage: Sequence[Footage], crop: tuple[int, int], noise: PriorNoise, max_gap: int = 2) -> None:
+    def __init__(
+        self, sequences: Sequence[ScaledSequence], crop: tuple[int, int], noise: PriorNoise, max_gap: int = 2
+    ) -> None:
         if max_gap < 0:
             raise ValueError(f"--max-gap must be at least 0, not {max_gap}")
         height, width = (side + -side % MULTIPLE for side in checked_size(crop))
-        self.footage, self.crop, self.noise, self.max_gap = footage, (height, width), noise, max_gap
-        self.starts = np.cumsum([0, *(len(sequence.frames) for sequence in footage)])
+        self.sequences, self.crop, self.noise, self.max_gap = sequences, (height, width), noise, max_gap
+        self.starts = np.cumsum([0, *(len(sequence.frames) for sequence in sequences)])
 
     def __len__(self) -> int:
         return int(self.starts[-1])
@@ -36,7 +38,7 @@ class FramePairs(Dataset):
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         random = np.random.default_rng(int(torch.randint(2**31, ())))
         which = int(np.searchsorted(self.starts, index, "right")) - 1
-        sequence, place = self.footage[which], index - int(self.starts[which])
+        sequence, place = self.sequences[which], index - int(self.starts[which])
         frame, neighbours = sequence.frames[place], sequence.frames[max(place - self.max_gap, 0) :]
         other = int(random.integers(neighbours[0], min(frame + self.max_gap, neighbours[-1]) + 1))
 

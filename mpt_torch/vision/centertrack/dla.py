@@ -90,7 +90,7 @@ class _Deformable(nn.Module):
 
 
 class _Aggregation(nn.Module):
-    """Merges coarser levels into the first, one after another, and gives the result of each merge."""
+    """Merges coarser levels into the first, one after another, and gives the first and each merge's result."""
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
@@ -98,7 +98,7 @@ class _Aggregation(nn.Module):
         self.nodes = nn.ModuleList(_Deformable(widths[0], widths[0]) for _ in widths[1:])
 
     def forward(self, merged: Tensor, coarser: Sequence[Tensor]) -> list[Tensor]:
-        results = []
+        results = [merged]
         for project, node, level in zip(self.projections, self.nodes, coarser, strict=True):
             merged = node(merged + interpolate(project(level), merged.shape[2:], mode="bilinear"))
             results.append(merged)

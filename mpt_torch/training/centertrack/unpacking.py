@@ -16,9 +16,10 @@ from PIL import Image
 
 from mpt_torch.evaluation.scoring import guess_benchmark
 from mpt_torch.io.cache import cache_dir
-from mpt_torch.io.frames import read_frames
+from mpt_torch.io.frames import probe, read_frames
 from mpt_torch.io.mot import read_tracks
 from mpt_torch.io.sources import Source, children, find_sources
+from mpt_torch.io.tables import Column, open_table
 from mpt_torch.vision.centertrack.network import fitted_size
 
 _VERSION = 1  # of the cache's layout
@@ -27,7 +28,7 @@ _MIN_VISIBILITY = 0.25
 
 
 @dataclass(frozen=True)
-class Footage:
+class ScaledSequence:
     """One sequence, scaled to the network's size.
 
     Attributes:
@@ -58,14 +59,14 @@ def last_training_frame(length: int, holdout: float) -> int:
     return math.floor(length * (1 - holdout) + 1e-6)
 
 
-def load_footage(paths: Sequence[Path], size: tuple[int, int], holdout: float = 0.0) -> list[Footage]:
+def load_sequences(paths: Sequence[Path], size: tuple[int, int], holdout: float = 0.0) -> list[ScaledSequence]:
     """The sequence folders in `paths`, each without the last `holdout` of its frames."""
     last_training_frame(0, holdout)  # refuse a bad share before the slow part
     sources = find_sources(paths)
     labels = [read_labels(source) for source in sources]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         folders = list(pool.map(lambda source: _unpacked(source, size), sources))
-    footage = []
+    sequences = []
     for source, folder, rows in zip(sources, folders, labels, strict=True):
         length, height, width = map(int, (folder / "shape.txt").read_text().split())
         first, last = int(rows[0, 0]), int(rows[-1, 0])
@@ -73,24 +74,26 @@ def load_footage(paths: Sequence[Path], size: tuple[int, int], holdout: float = 
             raise ValueError(f"{source.path} has frames 1 to {length}, but its gt.txt names frames {first} to {last}")
         frames = range(first, min(last, last_training_frame(length, holdout)) + 1)
         rows[:, 2:6] *= np.tile(np.divide(fitted_size((height, width), size), (height, width))[::-1], 2)
-        footage.append(Footage(folder, frames, np.asfortranarray(rows[rows[:, 0] < frames.stop])))
-    if not any(sequence.labels[:, 6].any() for sequence in footage):
+        sequences.append(ScaledSequence(folder, frames, np.asfortranarray(rows[rows[:, 0] < frames.stop])))
+    if not any(sequence.labels[:, 6].any() for sequence in sequences):
         raise ValueError("there is nothing to train on: no person is labelled in the frames that are not held out")
-    return footage
+    return sequences
 
 
 def read_labels(source: Source) -> np.ndarray:
-    """`Footage.labels` in the source's pixels. Vehicles, occluders and hidden people count as background."""
+    """`ScaledSequence.labels` in the source's pixels. Vehicles, occluders and hidden people count as background."""
     path = source.path / "gt/gt.txt"
     if not path.is_file():
         raise FileNotFoundError(f"{source.path} has no gt/gt.txt; training needs sequence folders with ground truth")
-    truth = read_tracks(path).astype(np.float64)
-    mot15 = guess_benchmark(source.name, truth) == "MOT15"
-    truth = truth[:, : 7 if mot15 else 9]  # MOT15 has world coordinates in place of class and visibility
-    truth = np.pad(truth, ((0, 0), (0, 9 - truth.shape[1])), constant_values=1)
-    sound = np.isfinite(truth[:, :6]).all(1) & (truth[:, 4:6] > truth[:, 2:4]).all(1)
-    hidden = (truth[:, 8] >= 0) & (truth[:, 8] < _MIN_VISIBILITY)  # -1 means unknown
-    truth = truth[sound & np.isin(truth[:, 7], _LOOKALIKES) & ~hidden]
+    truth = read_tracks(path)
+    has_classes = guess_benchmark(source.name, truth) != "MOT15"  # which has world coordinates in their place
+    truth = truth[:, : 8 if has_classes else 7]
+    truth = np.pad(truth, ((0, 0), (0, 8 - truth.shape[1])), constant_values=1)
+    kept = np.isfinite(truth).all(1) & (truth[:, 4:6] > truth[:, 2:4]).all(1) & np.isin(truth[:, 7], _LOOKALIKES)
+    if has_classes and (table := open_table(path)).width > 8:
+        visibility = np.concatenate(list(table.chunks([Column(8)])))[:, 0]
+        kept &= (visibility >= _MIN_VISIBILITY) | (visibility < 0)  # -1 means unknown
+    truth = truth[kept]
     if not len(truth):
         raise ValueError(f"{path} labels no visible person")
     rows = np.column_stack([truth[:, :6], (truth[:, 6] != 0) & (truth[:, 7] == 1)])
@@ -121,12 +124,9 @@ def _unpacked(source: Source, size: tuple[int, int]) -> Path:
 
 
 def _unpack(frames: Path, folder: Path, size: tuple[int, int]) -> None:
-    shapes, length = set(), 0
+    shape, length = probe(frames).size, 0
+    height, width = fitted_size(shape, size)
     for length, pixels in read_frames(frames):
-        shapes.add(pixels.shape[:2])
-        height, width = fitted_size(pixels.shape[:2], size)
         image = Image.fromarray(pixels).resize((width, height), Image.Resampling.BILINEAR)
         image.save(folder / f"{length}.jpg", quality=95)
-    if len(shapes) != 1:
-        raise ValueError(f"{frames} must hold frames of one size, not of {len(shapes)} sizes")
-    (folder / "shape.txt").write_text(" ".join(map(str, (length, *shapes.pop()))))
+    (folder / "shape.txt").write_text(f"{length} {shape[0]} {shape[1]}")
