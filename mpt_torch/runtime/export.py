@@ -4,6 +4,7 @@ import functools
 import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,10 @@ from torch import Tensor, nn
 
 from mpt_torch.io.atomic import atomic_path
 from mpt_torch.io.states import named_tensors
+from mpt_torch.runtime.choice import Preset, config_of
 from mpt_torch.runtime.packages import Sizes, build_package, cache_path, dynamic_axes, failure, trace, write_once
 from mpt_torch.runtime.packed import refill
 from mpt_torch.runtime.ragged import Variant
-from mpt_torch.runtime.streams import Preset, config_of
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.presets import numeric_changes
 from mpt_torch.tracking.settings import NUMERIC, Settings
@@ -40,7 +41,7 @@ class FlatStep(nn.Module):
 
     def inputs(self, batch: int, capacity: int, detections: int) -> dict[str, Tensor]:
         """Zeros of the right shapes and types, by name."""
-        variant, real = self.variant, torch.float32
+        variant, predicts, real = self.variant, self.settings.reads_predictions, torch.float32
         kinds: dict[str, tuple[torch.dtype, tuple[int, ...]] | None] = {
             "boxes": (real, (detections, 4)),
             "scores": (real, (detections,)),
@@ -50,6 +51,9 @@ class FlatStep(nn.Module):
             "embeddings": (real, (detections, variant.embedding_dim)) if variant.embedding_dim else None,
             "labels": (torch.int64, (detections,)) if variant.labels else None,
             "warp": (real, (3, 3)) if variant.warps else None,
+            "displacements": (real, (detections, 2)) if predicts else None,
+            "tracked_boxes": (real, (detections, 4)) if predicts else None,
+            "adjacent_iou": (real, (detections,)) if predicts else None,
             **dict.fromkeys(self.per_stream, (real, ())),
         }
         state = Tracker(self.settings).init_state(batch, capacity, variant.embedding_dim, variant.device)
@@ -62,7 +66,9 @@ class FlatStep(nn.Module):
         state = refill(self.template, [tensor for name, tensor in given.items() if name.startswith("state.")])
         values = {name: state.age.new_full((1, 1), getattr(self.settings, name)) for name in NUMERIC}
         values |= {name: given[name][:, None] for name in self.per_stream}
-        detections = Detections(*(given.get(name) for name in ("boxes", "scores", "valid", "embeddings", "labels")))  # type: ignore[arg-type]
+        detections = Detections(
+            **{field.name: given[field.name] for field in fields(Detections) if field.name in given}
+        )
         state, tracks = step(self.settings, values, state, detections, given.get("warp"), given["dt"], given["active"])
         return named_tensors({"state": state}) | named_tensors(tracks)
 

@@ -8,12 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from mpt_torch.runtime.packed import ID, INDEX
+from mpt_torch.runtime.packed import ID, INDEX, LOST
 from mpt_torch.tracking.settings import Settings
 
 ID_BLOCK = 10**9  # unique ids are the stream's number times this, plus its own ids
 MAX_NUMBER = 2**53 // ID_BLOCK - 1  # so that they are exact in float64
 _BARREN_FRAMES = 30  # with detections and no track, before a warning
+
+
+@dataclass
+class Numbering:
+    """Hands out stream numbers for unique ids. No two streams ever get the same."""
+
+    last: int = 0
+    owners: dict[int, Hashable] = field(default_factory=dict)
+
+    def is_free(self, number: int, name: Hashable) -> bool:
+        """Whether no other stream has had it."""
+        return self.owners.get(number, name) == name
+
+    def give(self, name: Hashable, number: int | None) -> int:
+        """The offset of ids for `number`, or for the next one."""
+        number = self.last + 1 if number is None else number
+        if not isinstance(number, int | np.integer) or not 0 < number <= MAX_NUMBER:
+            raise ValueError(f"a stream's number must be an integer from 1 to {MAX_NUMBER}, not {number!r}")
+        if not self.is_free(number, name):
+            raise ValueError(f"number {number} was given to stream {self.owners[number]!r}")
+        self.owners[number], self.last = name, max(self.last, int(number))
+        return int(number) * ID_BLOCK
 
 
 @dataclass(slots=True)
@@ -26,7 +48,7 @@ class Member:
     changes: dict[str, float]  # the numeric settings that are its own
     offset: int = 0  # added to its ids
     time: float | None = None  # of its last frame
-    alive: set[float] = field(default_factory=set)  # ids of its visible and lost tracks, without the offset
+    alive: set[float] = field(default_factory=set)  # ids that were shown and have not ended, without the offset
     report: np.ndarray | None = None  # [N, 8] of its last frame
     malformed: int = 0
     barren: float = 0
@@ -49,11 +71,11 @@ class Member:
     def record(self, report: np.ndarray, time: Any, detections: int) -> tuple[np.ndarray, list[int]]:
         """Take a frame's report `[N, 8]`. Gives the visible tracks in their detections' order, and the ended ids."""
         self.report, self.time = report, None if time is None else float(time)
-        alive = set(report[:, ID].tolist())
-        alive.discard(0.0)
-        gone, self.alive = self.alive - alive, alive
         index = report[:, INDEX]
         tracks = report.take(index.argsort()[np.count_nonzero(index < 0) :], 0)
+        gone = self.alive.difference(report[:, ID].tolist())
+        self.alive -= gone
+        self.alive.update(tracks[:, ID].tolist())
         if self.offset:
             tracks[:, ID] += self.offset
         if detections and self.barren < math.inf:
@@ -67,7 +89,7 @@ class Member:
     def lost(self) -> np.ndarray:
         """`[K, 8]` the tracks that the last frame did not show."""
         report = np.zeros((0, 8)) if self.report is None else self.report
-        tracks = report[(report[:, ID] > 0) & (report[:, INDEX] < 0)]
+        tracks = report[report[:, INDEX] == LOST]
         tracks[:, ID] += self.offset
         return tracks[tracks[:, ID].argsort()]
 

@@ -33,7 +33,7 @@ _loaded: dict[Path, Stepper | None] = {}
 @functools.cache
 def _code_digest(modules: tuple[str, ...]) -> bytes:
     package = Path(__file__).resolve().parents[1]
-    files = [*package.glob("ops/*.py"), *package.glob("tracking/*.py"), Path(__file__)]
+    files = [*package.glob("ops/**/*.py"), *package.glob("tracking/**/*.py"), Path(__file__)]
     files += [package / "runtime" / f"{module}.py" for module in modules]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
 

@@ -16,6 +16,7 @@ from mpt_torch.tracking.step import step
 from mpt_torch.tracking.tracker import Tracker
 
 ID, INDEX = 4, 7  # columns of the report
+LOST = -1
 _SCORE_SLACK = 0.01
 _SIZES = {"batch": (4, 2), "capacity": (48, 3), "width": (40, 5)}
 
@@ -33,12 +34,13 @@ class PackedStep(nn.Module):
     In:
         the leaves of the state; numeric settings `[B, len(NUMERIC)]`; rows `[B, M, 6]` x1, y1, x2, y2, score, label;
         `[B, 2]` each stream's number of rows, or -1 if it sits out, and its time step; then, if the variant has them,
-        embeddings `[B, M, D]` and warps `[B, 3, 3]`.
+        embeddings `[B, M, D]` and warps `[B, 3, 3]`; and, if the settings read them, predictions `[B, M, 7]`.
 
     Out:
         the leaves of the next state; the report `[B, N, 8]` float64 x1, y1, x2, y2, id, score, label, detection index,
-        where the id is 0 for no track and the index -1 for a lost one; and troubles `[B, 4]`: overflow, scores outside
-        0..1, a matching that may not be optimal, and malformed detections.
+        where the id is 0 for no track, and the index `LOST` for a lost one and -2 for one that is not to be shown;
+        troubles `[B, 4]`: overflow, scores outside 0..1, a matching that may not be optimal, and malformed
+        detections; and the leaves of the `Revisions`, if the settings postpone decisions.
     """
 
     def __init__(self, settings: Settings, variant: Variant) -> None:
@@ -53,19 +55,23 @@ class PackedStep(nn.Module):
         numbers, rows, tick = next(given), next(given), next(given)
         embeddings = next(given) if self.variant.embedding_dim else None
         warp = next(given) if self.variant.warps else None
-        values = {name: numbers[:, index, None] for index, name in enumerate(NUMERIC)}
+        values = dict(zip(NUMERIC, numbers.split(1, 1), strict=True))
         valid = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device) < tick[:, :1]
         detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, rows[:, :, 5].long())
+        if self.settings.reads_predictions:
+            predicted = next(given)
+            detections.displacements, detections.tracked_boxes = predicted[:, :, :2], predicted[:, :, 2:6]
+            detections.adjacent_iou = predicted[:, :, 6]
 
         state, tracks = step(self.settings, values, state, detections, warp, tick[:, 1], tick[:, 0] >= 0)
 
-        ids = torch.where(tracks.valid | tracks.lost, tracks.ids, 0)
-        columns = (ids, tracks.scores, tracks.labels, torch.where(tracks.valid, tracks.detection_index, -1))
+        index = torch.where(tracks.valid, tracks.detection_index, tracks.lost.long() + (LOST - 1))
+        columns = (tracks.ids, tracks.scores, tracks.labels, index)
         report = torch.cat([tracks.boxes.double(), *(column[:, :, None].double() for column in columns)], 2)
         excess = (detections.scores * values["score_scale"] + values["score_offset"] - 0.5).abs() - 0.5
         outside = (valid & (excess > _SCORE_SLACK) & (excess < torch.inf)).sum(1)
         troubles = torch.stack([tracks.overflow, outside, (~tracks.optimal).long(), tracks.ignored], 1)
-        return [*(leaf.contiguous() for leaf in leaves(state)), report, troubles]
+        return [output.contiguous() for output in (*leaves(state), report, troubles, *leaves(tracks.revisions))]
 
 
 def example_inputs(settings: Settings, variant: Variant, batch: int, capacity: int, width: int) -> list[Tensor]:
@@ -73,6 +79,7 @@ def example_inputs(settings: Settings, variant: Variant, batch: int, capacity: i
     shapes: list[tuple[int, ...]] = [(len(NUMERIC),), (width, 6), (2,)]
     shapes += [(width, variant.embedding_dim)] if variant.embedding_dim else []
     shapes += [(3, 3)] if variant.warps else []
+    shapes += [(width, 7)] if settings.reads_predictions else []
     state = Tracker(settings).init_state(batch, capacity, variant.embedding_dim, variant.device)
     return [*leaves(state), *(torch.zeros(batch, *shape, device=variant.device) for shape in shapes)]
 

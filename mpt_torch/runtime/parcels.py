@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,53 @@ from torch.nn.functional import pad
 from mpt_torch.runtime.clips import MAX_DETECTIONS
 from mpt_torch.runtime.packed import ID, INDEX
 from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.settings import Settings
 
 Numbers = np.ndarray | Tensor
 """An array, or a tensor that is not on the CPU."""
 
+ByName = Mapping[Any, Any] | None
 _NO_ROWS = np.zeros((0, 6), np.float32)
 
 
-def as_numbers(value: Any, what: str, name: Hashable) -> Numbers:
+class Parcels(NamedTuple):
+    """A tick's inputs, each by stream name. Every stream in the tick has `rows`."""
+
+    rows: dict[Any, Numbers]  # [M, 5 or 6]
+    embeddings: dict[Any, Numbers]  # [M, D]
+    warps: dict[Any, Numbers]  # [2 or 3, 3]
+    predictions: dict[Any, Numbers]  # [M, 7]
+    embedding_dim: int | None
+
+
+def read_tick(
+    settings: Settings, dim: int | None, detections: Any, times: ByName, embeddings: ByName, warps: ByName
+) -> Parcels:
+    """Check the arguments of `MultiStreamTracker.update`. `dim` is the length of the embeddings so far."""
+    if not isinstance(detections, dict | Mapping):
+        raise TypeError(f"detections must be a dict by stream name, not {type(detections).__name__}")
+    for what, given in (("times", times), ("embeddings", embeddings), ("warps", warps)):
+        if given is not None and not isinstance(given, dict | Mapping):
+            raise TypeError(f"{what} must be a dict by stream name, not {type(given).__name__}")
+        if given and (stray := given.keys() - detections.keys()):
+            raise ValueError(f"{what} has stream {stray.pop()!r}, which is not in detections")
+    rows, features, predictions = {}, {}, {}
+    for name, given in detections.items():
+        count = len(rows.setdefault(name, _read_rows(given, name)))
+        own = embeddings.get(name) if embeddings else None
+        if isinstance(given, Detections):
+            own = given.embeddings if own is None else own
+            if settings.reads_predictions:
+                predictions[name] = _read_predictions(given, count, name)
+        if own is not None and settings.appearance_distance != "none" and (count or len(own)):
+            features[name] = own = _read_embeddings(own, count, name)
+            if own.shape[1] != (dim := dim or own.shape[1]):
+                raise ValueError(f"stream {name!r}: embeddings must have length {dim}, not {own.shape[1]}")
+    motions = {name: _read_warp(warp, name) for name, warp in warps.items() if warp is not None} if warps else {}
+    return Parcels(rows, features, motions, predictions, dim)
+
+
+def _as_numbers(value: Any, what: str, name: Hashable) -> Numbers:
     """Anything that holds real numbers. What is on an accelerator stays there."""
     if isinstance(value, Tensor):
         if value.requires_grad or value.dtype != torch.float32:
@@ -38,7 +77,7 @@ def _is_supervision(value: Any) -> bool:
     return module is not None and isinstance(value, module.Detections)
 
 
-def read_rows(detections: Any, name: Hashable) -> Numbers:
+def _read_rows(detections: Any, name: Hashable) -> Numbers:
     """`[M, 5 or 6]` x1, y1, x2, y2, score and perhaps the label."""
     if detections is None:
         return _NO_ROWS
@@ -48,7 +87,7 @@ def read_rows(detections: Any, name: Hashable) -> Numbers:
         scores = np.ones(len(detections)) if detections.confidence is None else detections.confidence
         rows = _joined(name, detections.xyxy, scores, detections.class_id, None)
     else:
-        rows = as_numbers(detections, "detections", name)
+        rows = _as_numbers(detections, "detections", name)
     if rows.ndim != 2 or rows.shape[1] not in (5, 6):
         if rows.ndim and len(rows) == 0:
             return _NO_ROWS
@@ -62,24 +101,38 @@ def read_rows(detections: Any, name: Hashable) -> Numbers:
 
 
 def _joined(name: Hashable, boxes: Any, scores: Any, labels: Any, valid: Any) -> Numbers:
-    boxes = as_numbers(boxes, "boxes", name)
+    boxes = _as_numbers(boxes, "boxes", name)
     if valid is not None:
         raise ValueError(f"stream {name!r}: `valid` is for padded batches; pass only the stream's real detections")
     if boxes.ndim != 2 or boxes.shape[1] != 4:
         raise ValueError(f"stream {name!r}: boxes must have shape [M, 4], not {list(boxes.shape)}")
-    columns: list[Any] = [boxes]
-    for what, column in (("scores", scores), ("labels", labels))[: 1 if labels is None else 2]:
-        if (column := as_numbers(column, what, name)).shape != boxes.shape[:1]:
-            raise ValueError(f"stream {name!r}: {what} must have shape [{len(boxes)}], not {list(column.shape)}")
-        columns.append(column[:, None])
+    columns = [boxes, _column(scores, "scores", (len(boxes),), name)]
+    return _side_by_side(columns if labels is None else [*columns, _column(labels, "labels", (len(boxes),), name)])
+
+
+def _read_predictions(detections: Detections, count: int, name: Hashable) -> Numbers:
+    columns = []
+    for what, shape in (("displacements", (count, 2)), ("tracked_boxes", (count, 4)), ("adjacent_iou", (count,))):
+        value = getattr(detections, what)
+        columns.append(_column(np.full(shape, np.nan) if value is None else value, what, shape, name))
+    return _side_by_side(columns)
+
+
+def _column(value: Any, what: str, shape: tuple[int, ...], name: Hashable) -> Numbers:
+    if (column := _as_numbers(value, what, name)).shape != shape:
+        raise ValueError(f"stream {name!r}: {what} must have shape {list(shape)}, not {list(column.shape)}")
+    return column[:, None] if column.ndim == 1 else column
+
+
+def _side_by_side(columns: list[Any]) -> Numbers:
     if device := next((column.device for column in columns if isinstance(column, Tensor)), None):
         return torch.cat([torch.as_tensor(column, dtype=torch.float32, device=device) for column in columns], 1)
     return np.concatenate(columns, 1)
 
 
-def read_embeddings(embeddings: Any, count: int, name: Hashable) -> Numbers:
+def _read_embeddings(embeddings: Any, count: int, name: Hashable) -> Numbers:
     """`[count, D]`."""
-    embeddings = as_numbers(embeddings, "embeddings", name)
+    embeddings = _as_numbers(embeddings, "embeddings", name)
     if embeddings.ndim != 2 or len(embeddings) != count or embeddings.shape[1] == 0:
         raise ValueError(
             f"stream {name!r}: embeddings must have shape [{count}, D], a row for each detection, "
@@ -88,9 +141,9 @@ def read_embeddings(embeddings: Any, count: int, name: Hashable) -> Numbers:
     return embeddings
 
 
-def read_warp(warp: Any, name: Hashable) -> Numbers:
+def _read_warp(warp: Any, name: Hashable) -> Numbers:
     """`[3, 3]`, or an affine `[2, 3]`."""
-    if (warp := as_numbers(warp, "the warp", name)).shape not in ((3, 3), (2, 3)):
+    if (warp := _as_numbers(warp, "the warp", name)).shape not in ((3, 3), (2, 3)):
         raise ValueError(f"stream {name!r}: the warp must have shape [3, 3] or [2, 3], not {list(warp.shape)}")
     return warp
 

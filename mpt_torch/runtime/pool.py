@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,15 +12,24 @@ from mpt_torch.runtime.buckets import LANES, padded
 from mpt_torch.runtime.graphs import SOLVER_BUDGET, GraphedStep
 from mpt_torch.runtime.packages import Stepper
 from mpt_torch.runtime.packed import packed_stepper, refill
-from mpt_torch.runtime.parcels import Numbers, pack
+from mpt_torch.runtime.parcels import Numbers, Parcels, pack
 from mpt_torch.runtime.ragged import Variant, leaves
+from mpt_torch.runtime.revisions import list_revisions
 from mpt_torch.tracking.settings import NUMERIC, Settings
-from mpt_torch.tracking.state import State
+from mpt_torch.tracking.state import Revisions, State
 from mpt_torch.tracking.tracker import Tracker
 
 OVERFLOW, OUTSIDE, UNPROVEN, MALFORMED = range(4)  # columns of the troubles
 _IDENTITY = np.eye(3, dtype=np.float32)
 _TRIM_EVERY = {False: 64, True: 4096}  # ticks, by whether a new shape costs a new CUDA graph
+
+
+class Outcome(NamedTuple):
+    """A step's result on the host. `PackedStep` describes it."""
+
+    report: np.ndarray  # [B, N, 8]
+    troubles: np.ndarray | None  # [B, 4], unless all are 0
+    revisions: np.ndarray | None  # [K, 10] from `list_revisions`
 
 
 class Pool:
@@ -123,46 +133,50 @@ class Pool:
             self._steppers[graphed] = GraphedStep(stepper) if graphed else stepper
         return self._steppers[graphed]
 
-    def advance(
-        self,
-        tick: np.ndarray,
-        rows: Mapping[int, Numbers],
-        embeddings: Mapping[int, Numbers],
-        warps: Mapping[int, Numbers],
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """One step; `PackedStep` describes `tick`, the report, and the troubles, which are None if there are none.
-
-        Where a score is out of range, no row advances.
-        """
+    def advance(self, tick: np.ndarray, parcels: Parcels, places: Mapping[Any, int]) -> Outcome:
+        """One step for the streams of `parcels`, whose rows are `places`. If a score is out of range, none advances."""
+        if parcels.embeddings or parcels.warps:
+            self.extend(parcels.embedding_dim, bool(parcels.warps))
         device, dim = self.variant.device, self.variant.embedding_dim
-        width = self._room(max(map(len, rows.values())))
+        width = self._room(max(map(len, parcels.rows.values())))
         if self.graphs:
             self._width = width = max(width, self._width)
-        inputs = [self._values, pack(rows, (self.size, width, 6), device), torch.from_numpy(tick).to(device)]
-        if dim:
-            inputs.append(pack(embeddings, (self.size, width, dim), device))
-        if self.variant.warps:
-            inputs.append(pack(warps, (self.size, 3, 3), device, _IDENTITY))
 
-        graphed = self.graphs
+        def packed(parts: Mapping[Any, Numbers], length: int, columns: int, blank: Any = None) -> Tensor:
+            return pack(
+                {places[name]: part for name, part in parts.items()}, (self.size, length, columns), device, blank
+            )
+
+        inputs = [self._values, packed(parcels.rows, width, 6), torch.from_numpy(tick).to(device)]
+        if dim:
+            inputs.append(packed(parcels.embeddings, width, dim))
+        if self.variant.warps:
+            inputs.append(packed(parcels.warps, 3, 3, _IDENTITY))
+        if self.settings.reads_predictions:
+            inputs.append(packed(parcels.predictions, width, 7, np.nan))
+        return self._step(inputs)
+
+    def _step(self, inputs: list[Tensor]) -> Outcome:
+        graphed, count = self.graphs, len(self._leaves)
         while True:
-            *advanced, report, flags = self._stepper(graphed)(self._leaves + inputs)
-            troubles = flags.numpy(force=True)
+            outputs = self._stepper(graphed)(self._leaves + inputs)
+            report, troubles = outputs[count].cpu().numpy(), outputs[count + 1].cpu().numpy()
             if not (troubled := np.count_nonzero(troubles)):
                 break
             if troubles[:, OUTSIDE].any():
-                return report.numpy(force=True), troubles
+                return Outcome(report, troubles, None)
             if missing := int(troubles[:, OVERFLOW].max()):
                 self.state = self.state.resize(self._room(report.shape[1] + missing))
             elif graphed and self.settings.solver_budget is None and troubles[:, UNPROVEN].any():
                 graphed = False  # the budget was ours, and the caller expects the exact matching
             else:
                 break
-        self._leaves = advanced
+        self._leaves = outputs[:count]
         self._ticks += 1
         if self._ticks % _TRIM_EVERY[self.graphs] == 0:
             self._trim()
-        return report.numpy(force=True), troubles if troubled else None
+        revisions = list_revisions(Revisions(*outputs[count + 2 :])) if len(outputs) > count + 2 else None
+        return Outcome(report, troubles if troubled else None, revisions)
 
     def _trim(self) -> None:
         state, self._width = self.state, 0

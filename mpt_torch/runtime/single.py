@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mpt_torch.runtime.choice import Preset
 from mpt_torch.runtime.snapshots import read_snapshots
-from mpt_torch.runtime.streams import MultiStreamTracker, Preset
+from mpt_torch.runtime.streams import MultiStreamTracker
 
 
 class StreamTracker:
@@ -30,6 +31,11 @@ class StreamTracker:
     def ended(self) -> list[int]:
         """The ids of the tracks that the last `update` ended."""
         return self._streams.ended.get(self._name, [])
+
+    @property
+    def revisions(self) -> np.ndarray:
+        """`[K, 9]` the rows of earlier frames that the last `update` replaces, and how many updates ago they came."""
+        return self._streams.revisions.get(self._name, np.zeros((0, 9)))
 
     def lost(self) -> np.ndarray:
         """`[K, 8]` as from `update`: the predicted boxes of the tracks that the last frame did not show."""

@@ -25,6 +25,7 @@ class Entry(BaseModel):
     settings: dict[str, float]
     offset: int = Field(ge=0, lt=(MAX_NUMBER + 1) * ID_BLOCK)
     time: float | None
+    alive: list[int]
     malformed: int
 
 
@@ -44,7 +45,7 @@ class Snapshot(NamedTuple):
 def _entry(member: Member) -> Entry:
     name = member.name.item() if isinstance(member.name, np.generic) else member.name
     kept = {"settings": member.changes, "offset": member.offset, "time": member.time, "malformed": member.malformed}
-    return Entry.model_construct(name=name, **kept)  # type: ignore[arg-type]
+    return Entry.model_construct(name=name, alive=sorted(map(int, member.alive)), **kept)  # type: ignore[arg-type]
 
 
 def _report(member: Member) -> np.ndarray:

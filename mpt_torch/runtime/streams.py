@@ -8,33 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from mpt_torch.runtime.members import ID_BLOCK, MAX_NUMBER, Member
-from mpt_torch.runtime.parcels import Numbers, in_kind, read_embeddings, read_rows, read_warp
+from mpt_torch.runtime.choice import Preset, config_of
+from mpt_torch.runtime.members import ID_BLOCK, Member, Numbering
+from mpt_torch.runtime.parcels import ByName, Numbers, in_kind, read_tick
 from mpt_torch.runtime.pool import MALFORMED, OUTSIDE, UNPROVEN, Pool
 from mpt_torch.runtime.ragged import Variant
 from mpt_torch.runtime.snapshots import Snapshot, read_snapshots, snapshot, write_snapshots
-from mpt_torch.tracking.detections import Detections
-from mpt_torch.tracking.presets import Config, load_config, load_preset, numeric_changes
-from mpt_torch.tracking.settings import NUMERIC, Settings
-from mpt_torch.tracking.tracker import Tracker
-
-Preset = str | Settings | Config | Tracker
-ByName = Mapping[Any, Any] | None
-
-
-def config_of(preset: Preset | None, config: str | Path | None, overrides: Mapping[str, Any]) -> Config:
-    """The configuration of a preset, a config file or a `Tracker` with one value for each setting, as changed."""
-    if preset is not None and config is not None:
-        raise ValueError("give a preset or a config, not both; a config file can name its base with `preset:`")
-    if isinstance(preset, Tracker):
-        if several := [name for name in NUMERIC if getattr(preset, name).numel() > 1]:
-            raise ValueError(f"the tracker has a value of {several[0]} for each stream; here it must have one")
-        # The shortest decimal, so that a float32 does not cross a setting's limit.
-        preset = preset.settings.changed({n: float(str(np.float32(getattr(preset, n).item()))) for n in NUMERIC})
-    if not isinstance(preset, Settings | Config):
-        preset = load_config(config) if config is not None else load_preset(preset or "default")
-    chosen = Config(preset) if isinstance(preset, Settings) else preset
-    return Config(chosen.settings.changed(overrides), chosen.sequences)
+from mpt_torch.tracking.presets import numeric_changes
 
 
 class MultiStreamTracker:
@@ -50,6 +30,7 @@ class MultiStreamTracker:
 
     Attributes:
         ended: for the streams in which the last `update` ended tracks, their ids.
+        revisions: likewise `[K, 9]`, the rows of earlier frames that it replaces, and how many updates ago they came.
         unproven: the streams whose matching in the last `update` ran out of `solver_budget`.
     """
 
@@ -68,13 +49,12 @@ class MultiStreamTracker:
     ) -> None:
         chosen, device = config_of(preset, config, overrides), torch.device(device)
         self.settings, self._sequences, self._unique_ids = chosen.settings, chosen.sequences, unique_ids
-        self._appearance = self.settings.appearance_distance != "none"
-        variant = Variant(warps, True, embedding_dim if self._appearance else None, device)
+        variant = Variant(warps, True, embedding_dim if self.settings.appearance_distance != "none" else None, device)
         self._pool = Pool(self.settings, variant, compile, cuda_graphs and device.type == "cuda")
         self._members: dict[Hashable, Member] = {}
-        self._last_number = 0
-        self._owners: dict[int, Hashable] = {}  # every number in use so far, and the stream that had it
+        self._numbering = Numbering()
         self.ended: dict[Any, list[int]] = {}
+        self.revisions: dict[Any, np.ndarray] = {}
         self.unproven: list[Any] = []
 
     @property
@@ -98,57 +78,34 @@ class MultiStreamTracker:
             By name, float64 `[K, 8]` x1, y1, x2, y2, id, score, class, detection index: a CPU tensor for tensors, else
             an array. For `supervision.Detections`, those that were tracked, with their `tracker_id`.
         """
-        rows, features, motions = self._read(detections, times, embeddings, warps)
-        self.ended, self.unproven = {}, []
-        if not rows:
-            return {}
         pool, members = self._pool, self._members
+        parcels = read_tick(self.settings, pool.variant.embedding_dim, detections, times, embeddings, warps)
+        self.ended, self.revisions, self.unproven = {}, {}, []
+        if not (rows := parcels.rows):
+            return {}
         if joining := [name for name in rows if name not in members]:
             pool.reserve(len(joining))
             for name in joining:
                 self.add(name)
-        times = times or {}
-        tick = [(-1, 1.0)] * pool.size
+        tick, places, times = [(-1, 1.0)] * pool.size, {}, times or {}
         for name, own in rows.items():
-            tick[members[name].row] = (len(own), members[name].elapsed(times.get(name)))
+            places[name] = row = members[name].row
+            tick[row] = (len(own), members[name].elapsed(times.get(name)))
 
-        by_row = [{members[name].row: own for name, own in parts.items()} for parts in (rows, features, motions)]
-        report, troubles = pool.advance(np.array(tick, np.float32), *by_row)
+        report, troubles, revisions = pool.advance(np.array(tick, np.float32), parcels, places)
 
         if troubles is not None:
             self._take_troubles(troubles, rows)
         results = {}
-        for name, own in rows.items():
-            member = members[name]
-            tracks, ended = member.record(report[member.row].copy(), times.get(name), len(own))
+        for name, row in places.items():
+            tracks, ended = members[name].record(report[row].copy(), times.get(name), len(rows[name]))
             results[name] = in_kind(tracks, detections[name])
             if ended:
                 self.ended[name] = ended
+            if revisions is not None and len(revised := revisions[revisions[:, 0] == row]):
+                revised[:, 2] += members[name].offset
+                self.revisions[name] = revised[:, [3, 4, 5, 6, 2, 7, 8, 9, 1]]
         return results
-
-    def _read(self, detections: Any, times: ByName, embeddings: ByName, warps: ByName) -> list[dict[Any, Numbers]]:
-        """Rows, embeddings and warps by name, all checked before anything changes."""
-        for what, given in (("detections", detections), ("times", times), ("embeddings", embeddings), ("warps", warps)):
-            if given is None and what != "detections":
-                continue
-            if not isinstance(given, dict | Mapping):
-                raise TypeError(f"{what} must be a dict by stream name, not {type(given).__name__}")
-            if given is not detections and (stray := given.keys() - detections.keys()):
-                raise ValueError(f"{what} has stream {stray.pop()!r}, which is not in detections")
-        rows = {name: read_rows(given, name) for name, given in detections.items()}
-        motions = {name: read_warp(warp, name) for name, warp in warps.items() if warp is not None} if warps else {}
-        features, dim = {}, self._pool.variant.embedding_dim
-        for name, given in detections.items() if self._appearance else ():
-            own = embeddings.get(name) if embeddings else None
-            if own is None and isinstance(given, Detections):
-                own = given.embeddings
-            if own is not None and (len(rows[name]) or len(own)):
-                features[name] = own = read_embeddings(own, len(rows[name]), name)
-                if own.shape[1] != (dim := dim or own.shape[1]):
-                    raise ValueError(f"stream {name!r}: embeddings must have length {dim}, not {own.shape[1]}")
-        if features or motions:
-            self._pool.extend(dim, bool(motions))
-        return [rows, features, motions]
 
     def _take_troubles(self, troubles: np.ndarray, rows: Mapping[Any, Numbers]) -> None:
         counts = {name: troubles[self._members[name].row].tolist() for name in rows}
@@ -176,16 +133,11 @@ class MultiStreamTracker:
         self._refuse_taken([name])
         changes = {**self._sequences.get(str(name), {}), **settings}
         changes = numeric_changes(self.settings, changes) if changes else {}
-        if number is not None and not (self._unique_ids and isinstance(number, int) and 0 < number <= MAX_NUMBER):
-            raise ValueError(f"number needs unique_ids=True and an integer from 1 to {MAX_NUMBER}, not {number!r}")
-        if number is not None and self._owners.get(number, name) != name:
-            raise ValueError(f"number {number} was given to stream {self._owners[number]!r}")
+        if number is not None and not self._unique_ids:
+            raise ValueError("a stream's number needs unique_ids=True")
+        offset = self._numbering.give(name, number) if self._unique_ids else 0
         own = self.settings.changed(changes) if changes else self.settings
-        self._members[name] = member = Member(name, self._pool.take(own), own, changes)
-        if self._unique_ids:
-            number = number or self._last_number + 1
-            self._owners[number], self._last_number = name, max(self._last_number, number)
-            member.offset = number * ID_BLOCK
+        self._members[name] = Member(name, self._pool.take(own), own, changes, offset)
 
     def set(self, name: Hashable, **settings: float) -> None:
         """Change a stream's numeric settings from its next frame on."""
@@ -223,7 +175,7 @@ class MultiStreamTracker:
         """Write all streams, or those of `names`, to a safetensors file."""
         chosen = self.names if names is None else [names] if isinstance(names, str | int) else names
         members = [self._member(name) for name in dict.fromkeys(chosen)]
-        write_snapshots(path, self.settings, self._pool.state, members, self._last_number)
+        write_snapshots(path, self.settings, self._pool.state, members, self._numbering.last)
 
     def load(self, path: str | Path) -> list[Any]:
         """Let the streams of a saved file join where they left off, and give their names."""
@@ -249,16 +201,16 @@ class MultiStreamTracker:
                 raise ValueError(f"stream {entry.name!r} has embeddings of length {theirs}, and this tracker {dim}")
         if replacing is not None:
             self.remove(replacing)
-        self._last_number = max(self._last_number, last_number)
+        self._numbering.last = max(self._numbering.last, last_number)
         self._pool.reserve(len(snapshots))
         for entry, state, report in snapshots:
             number, used = divmod(entry.offset, ID_BLOCK)
-            if self._unique_ids and (not number or self._owners.get(number, entry.name) != entry.name):
+            if self._unique_ids and not (number and self._numbering.is_free(number, entry.name)):
                 warnings.warn(f"stream {entry.name!r} gets a new number, and so new ids, to be unique", stacklevel=3)
                 number = 0
             self.add(entry.name, number=number or None, **entry.settings)
             member = self._members[entry.name]
             self._pool.put(member.row, state)
             member.offset += used
-            member.record(report, entry.time, 0)
-            member.malformed = entry.malformed
+            member.report, member.alive = report, set(entry.alive)
+            member.time, member.malformed = entry.time, entry.malformed

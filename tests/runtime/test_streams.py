@@ -5,13 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from mpt_torch import Detections, Tracker
+from mpt_torch import Detections, MultiStreamTracker, StreamTracker, Tracker, save_state, track_videos
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.io.states import save_state
 from mpt_torch.runtime import packages
 from mpt_torch.runtime.parcels import pack
-from mpt_torch.runtime.single import StreamTracker
-from mpt_torch.runtime.streams import MultiStreamTracker
 from mpt_torch.tracking.presets import preset_names
 from tests.support.streaming import alone, assert_same_rows, embeddings_of, rows_of
 
@@ -32,7 +29,7 @@ def test_200_streams_that_come_and_go_get_the_result_that_they_get_alone(tmp_pat
     random, ticks = np.random.default_rng(0), 36
     scenes = [simulate(seed, people=int(random.integers(1, 14)), frames=ticks) for seed in range(200)]
     joins = random.integers(1, ticks - 8, 200)
-    leaves = np.minimum(joins + random.integers(6, 26, 200), ticks)
+    leaves = np.minimum(joins + random.integers(5, 18, 200), ticks)
     frames = [
         [a, *(f for f in range(a + 1, b + 1) if random.random() > 0.3)] for a, b in zip(joins, leaves, strict=True)
     ]
@@ -85,6 +82,42 @@ def test_every_preset_gives_the_bare_result_while_it_grows_and_moves(preset):
         inputs = {"times": {"door": frame / 30}, "embeddings": {"door": embeddings_of(scene, frame)}}
         assert_same_rows(tracker.update({"door": rows_of(scene, frame)}, **inputs)["door"], expected)
         other.update({"crowd": rows_of(crowd, frame)})
+
+
+@pytest.mark.parametrize("preset", ["sort", "bytetrack"])
+def test_a_track_that_was_shown_ends_once_and_never_returns(preset):
+    scene, tracker = simulate(3, people=10, frames=40, miss_rate=0.2), StreamTracker(preset, compile=False, max_age=2)
+    shown, ended = set(), []
+    for frame in range(1, 41):
+        visible = set(ids(tracker.update(rows_of(scene, frame))))
+        shown, ended = shown | visible, ended + tracker.ended
+        assert not visible & set(ended)
+    assert ended
+    assert sorted(ended + tracker.reset()) == sorted(shown)
+
+
+def test_revisions_give_the_result_of_a_whole_video():
+    scene = simulate(4, people=20, frames=50, miss_rate=0.1, duplicate_rate=0.1)
+    tracker, taken, revised = StreamTracker("multi-hypothesis", compile=False), {}, 0
+    for frame in range(1, 51):
+        taken |= {(frame, row[4]): row[7] for row in tracker.update(rows_of(scene, frame))}
+        taken |= {(frame - row[8], row[4]): row[7] for row in tracker.revisions}
+        revised += len(tracker.revisions)
+    whole = track_videos([scene.detections], preset="multi-hypothesis", post="none", compile=False)[0].tolist()
+    first_rows = np.searchsorted(scene.detections[:, 0], np.arange(51))
+    assert revised
+    assert {key: index for key, index in taken.items() if index >= 0} == {
+        (row[0], row[1]): row[8] - first_rows[int(row[0])] for row in whole
+    }
+
+
+def test_a_network_s_predictions_reach_the_step():
+    tracker = MultiStreamTracker("centertrack++", compile=False)
+    tracker.update(dict.fromkeys("ab", PERSON))
+    jump = Detections(
+        OTHER[:, :4], OTHER[:, 4], displacements=[[-290, 0]], tracked_boxes=PERSON[:, :4], adjacent_iou=[0]
+    )
+    assert [ids(own) for own in tracker.update({"a": jump, "b": OTHER}).values()] == [[1], [2]]
 
 
 def test_one_compile_serves_every_size(monkeypatch):

@@ -27,7 +27,7 @@ def alone(tracker, scene, frames, *, appearance=False, warps=False, capacity=64)
         assert not tracks.overflow.any()
         columns = (tracks.ids, tracks.scores, tracks.labels, tracks.detection_index)
         table = torch.column_stack([tracks.boxes[0].double(), *(column[0] for column in columns)])[tracks.valid[0]]
-        results.append((table[table[:, 7].argsort()].numpy(), set(tracks.ids[tracks.valid | tracks.lost].tolist())))
+        results.append((table[table[:, 7].argsort()].numpy(), set(state.ids[0].tolist()) - {0}))
     return results
 
 
