@@ -6,10 +6,14 @@ from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from mpt_torch.cli.options import Device, chosen_device
 from mpt_torch.training.run import Run
+
+Sequences = Annotated[list[Path], Argument(help="Sequence folders with det/det.txt and gt/gt.txt, or folders of them.")]
+Length = Annotated[int, Option(min=2, help="Steps of the tracker in a clip.")]
+Stride = Annotated[int, Option(min=1, help="Frames from one step of a clip to the next.")]
 
 _OPTIONS = {
     "output": Annotated[Path, Option("--output", "-o", help="Folder for the result, the checkpoint and the logs.")],
@@ -23,6 +27,11 @@ _OPTIONS = {
     "workers": Annotated[int, Option(help="Extra processes that load samples.")],
     "save_every": Annotated[int, Option(help="Steps between checkpoints, and between pictures.")],
 }
+
+
+def names_in(text: str | None) -> list[str]:
+    """The names in a list joined by commas."""
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
 def training_command(**defaults: float) -> Callable[[Callable[..., Path | None]], Callable[..., None]]:

@@ -1,0 +1,34 @@
+"""`mpt train association`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mpt_torch.cli.options import Changes, ConfigFile, Preset, chosen_config
+from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, training_command
+from mpt_torch.training.run import Run
+
+
+@training_command(steps=100, batch=8, learning_rate=0.1, save_every=25)
+def command(
+    run: Run,
+    sequences: Sequences,
+    preset: Preset = None,
+    config: ConfigFile = None,
+    changes: Changes = None,
+    learn: Annotated[
+        str | None, Option(help="Numeric settings, joined by commas.", show_default="filter noise and fusion weights")
+    ] = None,
+    length: Length = 30,
+    stride: Stride = 1,
+) -> Path | None:
+    """Learn the tracker's numeric settings, and write them as a file for --config. A sample is a clip."""
+    from mpt_torch.training.association import AssociationTask, usual_settings
+    from mpt_torch.training.clips import ClipDataset
+    from mpt_torch.training.loop import train
+
+    settings = chosen_config(preset, config, changes).settings
+    clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=settings.appearance_distance != "none")
+    names = names_in(learn) or usual_settings(settings, clips.embedding_dim > 0)
+    return train(lambda: AssociationTask(settings, names), clips, run)
