@@ -1,0 +1,31 @@
+"""`mpt train aflink`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mpt_torch.cli.train.options import training_command
+from mpt_torch.training.run import Run
+
+
+@training_command(steps=3000, batch=4, learning_rate=3e-3, save_every=500)
+def command(
+    run: Run,
+    sources: Annotated[
+        list[Path] | None, Argument(help="Sequence folders with gt/gt.txt. Without any, crowds are simulated.")
+    ] = None,
+    width: Annotated[int, Option(min=1, max=256, help="Channels of the first layer: 32 in the paper.")] = 8,
+    scenes: Annotated[int, Option(min=1, help="How many crowds to simulate.")] = 40,
+) -> Path | None:
+    """Train the network behind `--post aflink`. A sample is 32 pairs of tracks."""
+    from mpt_torch.training.aflink import AFLinkTask
+    from mpt_torch.training.cuts import CutTracks, simulated_truths
+    from mpt_torch.training.loop import train
+    from mpt_torch.training.sequences import labelled_sequences
+
+    if sources:
+        truths = [truth[truth[:, 6] != 0] for _, truth in labelled_sequences(sources)]
+    else:
+        truths = simulated_truths(run.seed, scenes)
+    return train(lambda: AFLinkTask(width), CutTracks(truths), run)
