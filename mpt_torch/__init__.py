@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpt_torch.io.states import load_state, save_state
     from mpt_torch.ops.assignment import assign
+    from mpt_torch.ops.sinkhorn import soft_assign
     from mpt_torch.runtime.export import export_step
     from mpt_torch.runtime.single import StreamTracker
     from mpt_torch.runtime.streams import MultiStreamTracker
@@ -26,6 +27,7 @@ __all__ = [
     "export_step",
     "load_state",
     "save_state",
+    "soft_assign",
     "track_videos",
 ]
 
@@ -40,6 +42,7 @@ _HOMES = {
     "State": "tracking.state",
     "Tracker": "tracking.tracker",
     "Tracks": "tracking.state",
+    "soft_assign": "ops.sinkhorn",
     "assign": "ops.assignment",
     "track_videos": "runtime.videos",
 }
