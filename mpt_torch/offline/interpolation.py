@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SOURCE, run_lengths
+from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SOURCE, run_lengths, spread
 
 _NOISE = 1e-10
 _WINDOW = 512  # rows solved at once; the exact solve is cubic in the length
@@ -23,16 +23,28 @@ def fill_gaps(rows: np.ndarray, max_gap: float, min_length: float, stride: int =
     established = np.repeat(seen * stride >= min_length, lengths)[1:]
     missing = np.diff(rows[:, FRAME]) - 1
     fill = same & ((established & (missing <= max_gap)) | (missing < stride))
-    spans = np.append(np.where(fill, missing, 0), 0).astype(np.int64) + 1
-    origin = np.repeat(np.arange(len(rows)), spans)
-    offset = np.arange(len(origin)) - np.repeat(np.cumsum(spans) - spans, spans)
-    filled, new = rows[origin], np.flatnonzero(offset)
-    before = origin[new]
+    return interpolate(rows, fill)[0]
+
+
+def interpolate(rows: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fill the gaps marked in `fill` `[R - 1]`.
+
+    Returns:
+        All the rows, the positions `[N]` of the new ones among them, and the given row `[N]` that each comes after.
+    """
+    missing = np.where(fill, np.diff(rows[:, FRAME]) - 1, 0).astype(np.int64)
+    gaps = np.flatnonzero(missing)
+    gap, place = spread(missing[gaps])
+    before = gaps[gap]
+    added = rows.take(before, 0)
     moving = slice(BOX.start, LABEL)  # the box and the score
-    filled[new, moving] += (rows[before + 1, moving] - rows[before, moving]) * (offset[new] / spans[before])[:, None]
-    filled[new, FRAME] += offset[new]
-    filled[new, SOURCE] = -1
-    return filled
+    added[:, moving] += (rows[before + 1, moving] - added[:, moving]) * ((place + 1) / (missing[before] + 1))[:, None]
+    added[:, FRAME] += place + 1
+    added[:, SOURCE] = -1
+    filled = rows.repeat(np.append(missing, 0) + 1, 0)
+    new = before + np.arange(1, len(before) + 1)
+    filled[new] = added
+    return filled, new, before
 
 
 def smooth(rows: np.ndarray, tau: float) -> np.ndarray:

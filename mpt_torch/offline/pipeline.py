@@ -1,33 +1,18 @@
 """The post-processing steps by name."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.interpolation import fill_gaps, smooth
+from mpt_torch.offline.link import link
 from mpt_torch.offline.rows import by_frame, by_track
 from mpt_torch.tracking.settings import Settings, nearest
 
-
-@dataclass
-class Evidence:
-    """What the tracker was given for a video.
-
-    Attributes:
-        detections: `[R, 6 or 7]` frame, x1, y1, x2, y2, score, label; a track's `SOURCE` column points into it.
-        embeddings: `[R, D]`.
-        warps: `[T, 3, 3]`; row i leads into frame `first_frame + i`.
-        first_frame: None for 1, or for the lowest frame of `detections` if that is less.
-    """
-
-    detections: np.ndarray
-    embeddings: np.ndarray | None = None
-    warps: np.ndarray | None = None
-    first_frame: int | None = None
-    stride: int = 1
+__all__ = ["STEPS", "Evidence", "parse_post", "postprocess"]
 
 
 def _linear(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
@@ -38,8 +23,19 @@ def _gsi(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray
     return smooth(_linear(rows, settings, evidence), settings.gsi_tau)
 
 
+def _aflink(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
+    from mpt_torch.offline.aflink.linking import aflink
+
+    return aflink(rows, settings, evidence)
+
+
 # Each takes and returns at least one row, sorted by id and then frame.
-STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {"linear": _linear, "gsi": _gsi}
+STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {
+    "linear": _linear,
+    "gsi": _gsi,
+    "aflink": _aflink,
+    "link": link,
+}
 
 
 def parse_post(post: str) -> list[str]:

@@ -20,3 +20,14 @@ def run_lengths(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Starts and lengths of the runs of R rows, given `breaks` `[R - 1]` between neighbours."""
     starts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
     return starts, np.diff(starts, append=len(breaks) + 1)
+
+
+def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of `counts` `[G]` members: each member's group, and its place in it from 0."""
+    groups = np.repeat(np.arange(len(counts)), counts)
+    return groups, np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def new_track(rows: np.ndarray) -> np.ndarray:
+    """`[R - 1]`: whether the next of the rows from `by_track` has another id."""
+    return rows[1:, ID] != rows[:-1, ID]

@@ -1,0 +1,45 @@
+"""The best set of links, in time linear in their number."""
+
+import numpy as np
+
+from mpt_torch.offline.link.candidates import Links
+
+_WINDOW = 512  # ends that one solve decides
+_RESOLUTION = 1024  # gains become whole numbers, so that rounding decides nothing
+
+
+def predecessors(links: Links, end_frames: np.ndarray, horizon: float) -> np.ndarray:
+    """`[T]`: the piece that each piece follows, or itself.
+
+    The solver's time is quadratic, so a long video is solved in windows. Each looks `horizon` frames beyond the ends
+    that it decides, and so sees every rival for their successors.
+    """
+    previous = np.arange(len(end_frames))
+    earlier, later, gain = (part[links.gain > 0] for part in links)
+    heads = np.flatnonzero(np.diff(earlier, prepend=-1))  # where each end's links begin
+    frames, bounds = end_frames[earlier[heads]], np.append(heads, len(earlier))
+    done = 0
+    while done < len(heads):
+        stop = np.searchsorted(frames, frames[min(done + _WINDOW, len(heads)) - 1] + horizon, "right")
+        decided = stop if stop == len(heads) else max(np.searchsorted(frames, frames[stop] - horizon), done + _WINDOW)
+        window = slice(bounds[done], bounds[stop])
+        free = previous[later[window]] == later[window]
+        chosen = _solve(bounds[done : stop + 1] - bounds[done], later[window], gain[window] * free)[: decided - done]
+        previous[chosen[chosen >= 0]] = earlier[heads[done:decided][chosen >= 0]]
+        done = decided
+    return previous
+
+
+def _solve(bounds: np.ndarray, later: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """`[N]` each end's successor or -1, where end i has the links from `bounds[i]` to `bounds[i + 1]`."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    pieces, columns = np.unique(later, return_inverse=True)
+    count = len(bounds) - 1
+    # Each end has a column of its own for staying alone. A weight of 0 would be no edge.
+    columns = np.insert(columns, bounds[1:], len(pieces) + np.arange(count))
+    weights = np.insert(np.ceil(gain * _RESOLUTION) + 1, bounds[1:], 1.5)
+    graph = csr_array((weights, columns, bounds + np.arange(count + 1)), shape=(count, len(pieces) + count))
+    _, chosen = min_weight_full_bipartite_matching(graph, maximize=True)
+    return np.append(pieces, np.full(count, -1))[chosen]
