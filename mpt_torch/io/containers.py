@@ -1,16 +1,19 @@
 """Telling that a video file was cut short. FFmpeg reads such a file as far as it goes and reports nothing."""
 
+import struct
 from pathlib import Path
 from typing import BinaryIO
 
 _MP4_BOXES = {b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"mfra"}
 _MATROSKA_SEGMENT = bytes.fromhex("18538067")
+_ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
+_FLV_SIZE = b"\x00\x08filesize\x00"
+_HEAD = 1 << 16  # bytes that are searched for a header
 
 
 def check_whole(path: Path, format_name: str) -> None:
     """Raise if the file is shorter than its own structure says. `format_name` is FFmpeg's."""
-    measure = {"mov": _mp4_end, "avi": _avi_end, "matroska": _matroska_end}.get(format_name.split(",")[0])
-    if measure is None:
+    if (measure := _MEASURES.get(format_name)) is None:
         return
     size = path.stat().st_size
     with path.open("rb") as file:
@@ -56,3 +59,36 @@ def _matroska_end(file: BinaryIO) -> int:
     unknown = 2 ** (7 * width) - 1
     length = int.from_bytes(head[start : start + width]) & unknown
     return 0 if length == unknown else start + width + length
+
+
+def _transport_end(file: BinaryIO) -> int:
+    """The end of the last packet that was begun. Each has a sync byte, after 4 bytes of time code from camcorders."""
+    head, size = _read_at(file, 0, 2048), file.seek(0, 2)
+    for packet, prefix in ((188, 0), (192, 4)):
+        syncs = head[prefix::packet]
+        if syncs and set(syncs) == {0x47}:
+            return size + -size % packet if _read_at(file, size - size % packet + prefix, 1) == b"\x47" else size
+    return 0
+
+
+def _asf_end(file: BinaryIO) -> int:
+    """The size in the file's properties, which means nothing in a broadcast."""
+    properties = _read_at(file, 0, _HEAD).partition(_ASF_PROPERTIES)[2]
+    return int.from_bytes(properties[24:32], "little") if len(properties) > 72 and not properties[72] & 1 else 0
+
+
+def _flv_end(file: BinaryIO) -> int:
+    """The size in the metadata, if there is one."""
+    value = _read_at(file, 0, _HEAD).partition(_FLV_SIZE)[2][:8]
+    size = struct.unpack(">d", value)[0] if len(value) == 8 else 0
+    return int(size) if 0 < size < 2**63 else 0
+
+
+_MEASURES = {
+    "mov": _mp4_end,
+    "avi": _avi_end,
+    "matroska": _matroska_end,
+    "mpegts": _transport_end,
+    "asf": _asf_end,
+    "flv": _flv_end,
+}

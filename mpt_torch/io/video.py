@@ -12,12 +12,12 @@ from av.video.frame import PictureType
 
 from mpt_torch.io.containers import check_whole
 from mpt_torch.io.footage import DEFAULT_FRAME_RATE, Footage, Frame, check_size
+from mpt_torch.io.losses import LossWatch
 from mpt_torch.io.upright import Upright
 
 _MAX_RATE = 1000  # from here up, a header's rate is that of its clock
 _SEEKABLE = ("mov", "matroska")  # these have an index, and a time stamp for every frame
 _SEEK_MARGIN = 1  # seconds; frames just before a key frame can depend on the one before it
-_MISSING_END = 1.0  # seconds by which a stated duration may be wrong
 
 
 def probe_video(path: Path) -> Footage:
@@ -115,6 +115,8 @@ class _Video:
 
     def seek(self, number: int, stamp: int) -> bool:
         """Make frame `number` the next one. After False the video cannot be read on."""
+        if self.format not in _SEEKABLE:
+            return False
         try:
             self.container.seek(stamp - round(_SEEK_MARGIN / self.clock.tick), stream=self.stream)
             decoded = self._decode()
@@ -134,10 +136,10 @@ class _Video:
         return frame.dts if self.format in ("avi", "asf") else frame.pts
 
     def _decode(self) -> Iterator[av.VideoFrame]:
-        started, end = False, 0.0
+        started, watch = False, LossWatch(self.stream, self.format, self.rate or Fraction(DEFAULT_FRAME_RATE))
         for packet in self.container.demux():
-            if packet.pts is not None and packet.time_base:
-                end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+            if loss := watch.see(packet):
+                raise self.damaged(loss)
             if packet.stream is not self.stream or (packet.size == 0 and packet.dts is not None):
                 continue  # an empty packet with a stamp is a dropped frame; without one, it drains the decoder
             try:
@@ -146,15 +148,13 @@ class _Video:
                 if started or packet.is_keyframe:
                     raise
                 continue  # a recording may begin between two key frames
-            if packet.is_corrupt and self.format != "mpegts":  # there it also marks where two recordings join
-                raise self.damaged("a frame's data is incomplete")
             for frame in frames:
                 if frame.is_corrupt:
                     raise self.damaged("a frame has errors")
                 started = True
                 yield frame
-        if self.format in ("flv", "matroska") and end < self.duration - _MISSING_END:
-            raise self.damaged(f"it ends at {end:.1f} s of {self.duration:.1f} s")
+        if loss := watch.at_end(self.duration):
+            raise self.damaged(loss)
 
 
 def _nominal_rate(stream: av.VideoStream) -> Fraction | None:

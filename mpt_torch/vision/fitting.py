@@ -27,12 +27,12 @@ def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple
     """
     before, after = (torch.where(valid[..., None], points, 0) for points in (before, after))
     count = valid.sum(1)
-    # The best guess is the one that fits a fixed share of the matches most closely.
     errors = _squared_errors(_guesses(before, after, valid), before[:, None], after[:, None], valid[:, None])
-    rank = (count * MIN_SHARE).long().clamp(min=MIN_INLIERS - 1)[:, None, None].expand(-1, _HYPOTHESES, 1)
-    closest, best = errors.sort(2).values.gather(2, rank).min(1)
-    tolerance = (_SPREAD * closest.sqrt()).clamp(*_TOLERANCES)
-    errors = errors.gather(1, best[..., None].expand(-1, 1, valid.shape[1]))[:, 0]
+    # The root of each distance rewards a close fit, but not so much that a logo or a dashboard outvotes the scene.
+    best = errors.sqrt().clamp(_TOLERANCES[0] / 2, _TOLERANCES[1]).sqrt().sum(2).argmin(1)
+    errors = errors.gather(1, best[:, None, None].expand(-1, 1, valid.shape[1]))[:, 0]
+    rank = (count * MIN_SHARE).long().clamp(min=MIN_INLIERS - 1)
+    tolerance = (_SPREAD * errors.sort(1).values.gather(1, rank[:, None]).sqrt()).clamp(*_TOLERANCES)
     for fit in [_similarity] * _REFITS + [_homography] * (_REFITS if model == "homography" else 0):
         weights = (1 - errors / tolerance.square()).clamp(min=0).square()  # Tukey's
         warps = fit(before, after, weights)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from mpt_torch.io.mot import read_detections
+from mpt_torch.vision.classes import parse_classes
 from mpt_torch.vision.detector import Detector
 from mpt_torch.vision.embedder import Embedder
 from mpt_torch.vision.weights import load_weights
@@ -22,12 +23,32 @@ def nano(shared):
     return shared / "weights/yolox_nano_coco.pth"
 
 
-def test_frames_of_different_sizes_get_what_they_get_alone(shared, nano):
+def test_a_frame_gets_the_same_bits_in_any_batch_on_any_number_of_threads(shared, nano):
     frame, detector = first_frame(shared / "data/MOT15/PETS09-S2L1/video.avi"), Detector(weights=nano)
-    frames = [frame, frame[:400], frame.flip(1)]
-    for one, found in zip(frames, detector(frames, 0.5), strict=True):
-        assert len(found) >= 2
-        torch.testing.assert_close(found, detector([one], 0.5)[0], atol=0.01, rtol=0)
+    embedder = Embedder(weights=shared / "weights/osnet_x0_25_msmt17.pth")
+
+    def look(frames):
+        found = detector(frames, 0.5)
+        return [torch.cat(pair, 1) for pair in zip(found, embedder(frames, [own[:, :4] for own in found]), strict=True)]
+
+    frames = [frame, frame[:400], frame * 0, frame.flip(1)]
+    alone = [look([one])[0] for one in frames]
+    assert [len(own) >= 2 for own in alone] == [True, True, False, True]
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            assert all(map(torch.equal, look(frames), alone))
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_other_classes_are_found_on_request(shared, nano):
+    frame = first_frame(shared / "data/MOT15/PETS09-S2L1/video.avi")
+    (found,) = Detector(weights=nano, classes=parse_classes("car,truck"), size=(640, 640))([frame], 0.3)
+    assert len(found)
+    assert set(found[:, 5].tolist()) <= {2, 7}
+    assert (found[:, 0] > 600).all()  # they are parked at the top right
 
 
 def test_one_class_weights_get_bytetracks_preprocessing(nano, tmp_path):
