@@ -66,16 +66,17 @@ def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps
         raise ValueError(source.error or f"{source.path} has no stored detections; make them with `mpt detect`")
     if stride % source.stride:
         raise ValueError(f"{source.path} was detected with stride {source.stride}; give a multiple of it as --stride")
-    own = {"frame_rate": source.frame_rate} if source.frame_rate else {}
+    # As in `mpt track`, a rate that the user set overrules the source's.
+    stated = source.frame_rate if config.settings.frame_rate == Settings().frame_rate else None
+    own = {"frame_rate": stated} if stated else {}
     rows = mot.read_detections(source.detections, source.classes)
     clip = Clip(rows, settings={**own, **config.sequences.get(source.name, {})}, name=source.name)
     if embeddings and source.embeddings:
         clip.embeddings = mot.read_embeddings(source.embeddings, len(rows))
     if warps and source.warps:
         clip.warps = mot.read_warps(source.warps)
-    if source.times:
-        rate = source.frame_rate or config.settings.frame_rate
-        clip.intervals = np.append(1, np.diff(mot.read_times(source.times)) * rate)
+    if source.times and source.frame_rate:
+        clip.intervals = np.append(1, np.diff(mot.read_times(source.times)) * source.frame_rate)
     return clip
 
 

@@ -13,7 +13,6 @@ from mpt_torch.io.tables import open_table
 STRAY_FOLDERS = {"thumbnails", "thumbnail", "thumbs", "thmbnl", "@eadir", "__macosx", "$recycle.bin", "lost+found"}
 _STRAY_TABLES = {"cmc", "gt"}
 _OUR_ROW = re.compile(r"-?\d+,[1-9]\d*(,-?\d+\.(\d\d|\d{6})){4},\d\.\d{3},-1,-1,-1")
-_RENDER_TAG = "rendered by mpt"
 
 Kind = Literal["stray", "empty", "detections", "numbered", "result"]
 
@@ -49,8 +48,10 @@ def is_render(path: Path) -> bool:
     """Whether a video was drawn by us."""
     import av
 
+    from mpt_torch.io.encoding import COMMENT
+
     try:
         with av.open(str(path), metadata_errors="ignore") as container:
-            return container.metadata.get("comment") == _RENDER_TAG
+            return container.metadata.get("comment") == COMMENT
     except (av.FFmpegError, OSError):
         return False
