@@ -75,8 +75,10 @@ def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps
         clip.embeddings = mot.read_embeddings(source.embeddings, len(rows))
     if warps and source.warps:
         clip.warps = mot.read_warps(source.warps)
+        if source.length and len(clip.warps) > max(source.length, rows[:, 0].max(initial=0) + 1):
+            raise ValueError(f"{source.warps} has {len(clip.warps)} warps for {source.length} frames")
     if source.times and source.frame_rate:
-        clip.intervals = np.append(1, np.diff(mot.read_times(source.times)) * source.frame_rate)
+        clip.intervals = np.append(1, (np.diff(mot.read_times(source.times)) * source.frame_rate).round(4))
     return clip
 
 

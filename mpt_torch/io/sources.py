@@ -161,28 +161,37 @@ def find_sources(paths: Sequence[Path], output: Path | None = None) -> list[Sour
 def _without_results(
     found: list[Source], kinds: dict[Path, Kind], named: set[Path], output: Path | None
 ) -> list[Source]:
-    """Drop what looks like our output and bears the name of another source."""
+    """Drop what looks like our output, if it bears another source's name or lies in a folder kept for output."""
     tables = {path.with_suffix("") for path in kinds}
+    in_output = {source.path for source in found if output and source.path.parent.resolve() == output}
 
     def is_ours(source: Source) -> bool:
-        path, in_output = source.path, output is not None and source.path.parent.resolve() == output
-        if path in named or source.error:
+        if (path := source.path) in named or source.error:
             return False
         if path in kinds:
-            return kinds[path] == "result" or (kinds[path] == "empty" and in_output)
+            return kinds[path] == "result" or (kinds[path] == "empty" and path in in_output)
         if path.suffix == ".mp4":
-            return (in_output or path.with_suffix("") in tables) and is_render(path)
-        return in_output and (path / "seqinfo.ini").is_file() and read_seqinfo(path / "seqinfo.ini").ours
+            return (path in in_output or path.with_suffix("") in tables) and is_render(path)
+        return path in in_output and (path / "seqinfo.ini").is_file() and read_seqinfo(path / "seqinfo.ini").ours
 
     ours = {source.path for source in found if is_ours(source)}
-    maybe = {path for path, kind in kinds.items() if kind in ("numbered", "empty")}
-    footage = {source.name.casefold() for source in found if source.path not in ours and source.path not in kinds}
-    found = [source for source in found if source.path not in maybe or source.name.casefold() not in footage]
     inputs = [source for source in found if source.path not in ours]
+    footage = {source.name.casefold() for source in inputs if source.path not in kinds}
+    only_footage = footage and not any(kind in ("detections", "numbered") for kind in kinds.values())
+
+    def is_foreign(source: Source) -> bool:
+        """Another tracker's result, or an empty note. In the output folder it would be overwritten, so it stays."""
+        kind, namesake = kinds.get(source.path), source.name.casefold() in footage
+        if kind == "empty":
+            return namesake or bool(only_footage)
+        return kind == "numbered" and namesake and source.path not in in_output
+
+    inputs = [source for source in inputs if not is_foreign(source)]
     names = {source.name.casefold() for source in inputs + _distinct(inputs)}
-    # A render may be named cam.tracks.mp4.
-    copies = {own.path for own in found if names & {own.name.casefold(), Path(own.name).stem.casefold()}}
-    return [source for source in found if source.path not in ours or source.path not in copies]
+    apart = in_output & kinds.keys() if output not in {path.resolve() for path in named} else set()
+    reused = (ours - apart) & {source.path for source in found if source.name.casefold() not in names}
+    kept = reused | {source.path for source in inputs}
+    return [source for source in found if source.path in kept]
 
 
 def _distinct(sources: list[Source]) -> list[Source]:

@@ -34,7 +34,9 @@ def table_kind(path: Path) -> Kind:
         return "detections"
     if sum(bool(readings(cell)) for cell in row) < 6 and table.width < 7:
         return "stray"
-    return "numbered" if row and row[1].isdigit() else "detections"
+    if table.headings and not re.fullmatch(r"\d+([.,]0*(e\+\d+)?)?", row[table.layout.margin]):
+        return "stray"  # an index or a sensor's log: other names, and no frame number
+    return "numbered" if row[1].isdigit() else "detections"
 
 
 def are_frames(images: Sequence[Path], names: set[str]) -> bool:

@@ -25,7 +25,7 @@ def test_strays_are_skipped(tmp_path):
     make(tmp_path, "cam 2.MP4", "día 10/cam.mov", "stored.txt", "broken.txt", broken=ROW.replace("20", "x"))
     make(tmp_path, "README", "._cam.mp4", "Thumbs.db", "cam 2.jpg", "thumbs/1.jpg", "thumbs/2.jpg", "art/logo.png")
     make(tmp_path, "small/cam 2.jpg", "small/cam.mov.jpg", "notes.txt", notes="Filmed 2024-05-01\n3 cameras, 25 fps\n")
-    make(tmp_path, "index.csv", index="file,width,height,fps\ncam.mov,1920,1080,25\n")
+    make(tmp_path, "index.csv", index="file,width,height,fps,frames,seconds,bytes\ncam.mov,1920,1080,25,50,2,900\n")
     (tmp_path / "día 10/up").symlink_to(tmp_path)
     (tmp_path / "above").symlink_to(tmp_path.parent)
     (tmp_path / "itself").symlink_to("itself")
@@ -72,6 +72,15 @@ def test_earlier_results_change_nothing(tmp_path, folder):
 def test_inputs_in_the_output_folder_stay_inputs(tmp_path):
     make(tmp_path, "a/cam.txt", "b/cam.txt", "a/door.mp4", "b/door.mp4")
     assert set(names(tmp_path, output=tmp_path / "a")) == {"a_cam", "b_cam", "a_door", "b_door"}
+    make(tmp_path, "c/cam.mp4", "c/cam.txt", cam=ROW.replace("-1", "1", 1))
+    assert set(names(tmp_path / "c", output=tmp_path / "c")) == {"cam_mp4", "cam_txt"}
+
+
+@pytest.mark.filterwarnings("ignore:skipped")
+def test_an_empty_note_and_the_result_of_a_deleted_video_are_no_sources(tmp_path):
+    make(tmp_path, "cam.mp4", "notes.txt", notes="")
+    write_tracks(tmp_path / "out/gone.txt", TRACK)
+    assert list(names(tmp_path, output=tmp_path / "out")) == ["cam"]
 
 
 def test_a_broken_source_does_not_stop_the_others(tmp_path):
