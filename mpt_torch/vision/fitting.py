@@ -13,6 +13,7 @@ _REFITS = 3
 # Of the frame's longer side. Within these bounds the tolerance follows the residuals, which parallax makes large.
 _TOLERANCES = (0.0008, 0.012)
 _SPREAD = 2.0
+_CLOSE = 0.0004
 
 
 def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple[Tensor, Tensor]:
@@ -28,8 +29,8 @@ def fit_warps(before: Tensor, after: Tensor, valid: Tensor, model: str) -> tuple
     before, after = (torch.where(valid[..., None], points, 0) for points in (before, after))
     count = valid.sum(1)
     errors = _squared_errors(_guesses(before, after, valid), before[:, None], after[:, None], valid[:, None])
-    # The root of each distance rewards a close fit, but not so much that a logo or a dashboard outvotes the scene.
-    best = errors.sqrt().clamp(_TOLERANCES[0] / 2, _TOLERANCES[1]).sqrt().sum(2).argmin(1)
+    # Close matches count most, but not so much that a logo or a dashboard, which fits exactly, outvotes the scene.
+    best = (errors.sqrt() + _CLOSE).reciprocal().sum(2).argmax(1)
     errors = errors.gather(1, best[:, None, None].expand(-1, 1, valid.shape[1]))[:, 0]
     rank = (count * MIN_SHARE).long().clamp(min=MIN_INLIERS - 1)
     tolerance = (_SPREAD * errors.sort(1).values.gather(1, rank[:, None]).sqrt()).clamp(*_TOLERANCES)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, max_pool2d, pad
 
 VIEW_SIZE = (256, 448)  # height and width that every frame is reduced to, whatever its shape
-_CELL = 16  # a corner is taken from each square of this side at half size
+_CELL = 8  # at most one corner is taken from each square of this side at half size
+_CORNERS = 112
 _MIN_RESPONSE = 0.5  # grey levels a pixel, squared: less is the noise of a flat wall
 _RADIUS = 3
 _ITERATIONS = (2, 1, 1, 2, 4)  # at full size, half size, ...
@@ -26,7 +27,7 @@ def build_pyramid(grey: Tensor) -> list[Tensor]:
 
 
 def find_corners(pyramid: list[Tensor], boxes: Tensor) -> tuple[Tensor, Tensor]:
-    """The best Shi-Tomasi corner of each cell of a grid, outside `boxes` `[B, M, 4]`.
+    """The strongest Shi-Tomasi corners, spread over a grid, outside `boxes` `[B, M, 4]`.
 
     Returns:
         Points `[B, N, 2]` and whether each is usable `[B, N]`. Boxes and points are in 0..1 of the frame.
@@ -40,8 +41,9 @@ def find_corners(pyramid: list[Tensor], boxes: Tensor) -> tuple[Tensor, Tensor]:
     inside = ((y - 0.5).abs() < 0.5 - 3 / height)[:, None] & ((x - 0.5).abs() < 0.5 - 3 / width)
     response = _cornerness(image) * (free & inside)[:, None]
     best, index = max_pool2d(response, _CELL, return_indices=True)
-    index = index.flatten(1)
-    return torch.stack([x[index % width], y[index // width]], 2), best.flatten(1) > _MIN_RESPONSE
+    best, order = best.flatten(1).sort(dim=1, descending=True, stable=True)
+    index = index.flatten(1).gather(1, order[:, :_CORNERS])
+    return torch.stack([x[index % width], y[index // width]], 2), best[:, :_CORNERS] > _MIN_RESPONSE
 
 
 def _cornerness(image: Tensor) -> Tensor:

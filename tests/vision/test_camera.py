@@ -158,3 +158,13 @@ def test_cuts_between_real_scenes_give_the_identity(shared):
     views = [*firsts, *(image[::-1].copy() for image in firsts)]
     pairs = [(one, other) for one in views for other in views if one is not other]
     assert torch.equal(between(CameraMotion(), pairs), IDENTITY.expand(len(pairs), 3, 3))
+
+
+def test_captions_and_black_bars_do_not_hold_a_dim_scene_still(shared):
+    image, truth = next(shots(shared / "data" / PETS))[0] // 2, similarity(9, -6, 0.5)
+    pair = [image, moved(image, truth)]
+    for frame in pair:
+        frame[:40] = frame[-40:] = 0
+        cv2.putText(frame, "2024-05-17 14:03:59 Fri", (20, 80), cv2.FONT_HERSHEY_SIMPLEX, 0.9, (255, 255, 255), 2)
+        cv2.putText(frame, "Camera 01", (580, 510), cv2.FONT_HERSHEY_SIMPLEX, 0.9, (255, 255, 255), 2)
+    assert error(between(CameraMotion(), [pair])[0], truth, image) < 1
