@@ -34,10 +34,10 @@ class SequenceWriter:
     ) -> None:
         self._folder, self._name, self._frame_rate, self._stride = folder, name, frame_rate, stride
         self._warp_rows = 3 if homographies else 2
-        self._state = {"frame": 0, "time": 0.0, "rows": 0, "embedding_dim": 0, "sizes": {}} | dict(resume or {})
+        self._state: dict[str, Any] = dict(resume or {"frame": 0, "time": 0.0, "rows": 0, "embedding_dim": 0})
         self._files: dict[str, BinaryIO] = {}
         self._stack = ExitStack()
-        sizes = self._state.pop("sizes")
+        sizes = self._state.pop("sizes", {})
         (folder / "det").mkdir(parents=True, exist_ok=True)
         (folder / "seqinfo.ini").unlink(missing_ok=True)
         for part, file in FILES.items():
