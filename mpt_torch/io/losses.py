@@ -6,7 +6,7 @@ import av
 
 _FRAMING = 128  # bytes between two packets that headers can account for
 _DELAY = 4  # packets by which a jump in time can trail its cause, where frames are reordered
-_MISSING_END = 1.0  # seconds by which a stated duration may be wrong
+_MISSING_END = 0.25  # seconds, beyond one frame, by which a stated duration may be wrong
 
 
 class LossWatch:
@@ -41,7 +41,7 @@ class LossWatch:
     def at_end(self, duration: float) -> str | None:
         if self.count < self.indexed:
             return f"it holds {self.count} frames of {self.indexed}"
-        if self.format in ("flv", "matroska") and self.end < duration - _MISSING_END:
+        if self.format in ("flv", "matroska") and self.end < duration - _MISSING_END - 1 / self.rate:
             return f"it ends at {self.end:.1f} s of {duration:.1f} s"
         return None
 

@@ -176,6 +176,12 @@ def test_sound_that_outlasts_an_uneven_picture_is_no_damage(tmp_path, suffix):
     assert [frame.time * 1000 for frame in decode_frames(path)] == pytest.approx(times, abs=1)
 
 
+@pytest.mark.parametrize("suffix", [".mkv", ".flv"])
+def test_a_time_lapse_is_no_damage(tmp_path, suffix):
+    frames = decode_frames(encode(tmp_path / f"slow{suffix}", IMAGES[:9], rate=1))
+    assert [frame.time for frame in frames] == list(range(9))
+
+
 def test_data_after_the_end_is_no_damage(videos, tmp_path):
     for name in ("h264.mp4", "mpeg4.avi", "h264.mkv"):
         (tmp_path / name).write_bytes(videos[name].read_bytes() + b"a phone's own trailer")
