@@ -1,5 +1,6 @@
 """Padded clips of detections with their true ids, from sequence folders."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,7 +79,11 @@ class ClipDataset(Dataset):
         if len(sizes) > 1:
             raise ValueError(f"the sequences' embeddings differ in size, {sorted(sizes)}: make them with one model")
         self.embedding_dim = max(sizes, default=0)
-        passes = (self._pass(index, phase, stride) for index in range(len(labelled)) for phase in range(stride))
+        passes = (
+            self._pass(index, phase, math.lcm(stride, source.stride))
+            for index, source in enumerate(self.sources)
+            for phase in range(0, math.lcm(stride, source.stride), source.stride)
+        )
         self._passes = [one for one in passes if len(one.rows)]
         if not self._passes:
             raise ValueError(f"the sequences hold no detection with a score of {self.settings.min_score:g} or more")
