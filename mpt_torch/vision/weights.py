@@ -2,7 +2,6 @@
 
 import http.client
 import os
-import pickle
 import shutil
 import sys
 import urllib.request
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor
 
@@ -48,7 +46,9 @@ def load_weights(path: Path) -> dict[str, Tensor]:
         raise FileNotFoundError(f"the weights file {path} does not exist")
     try:
         content = load_file(path) if path.suffix == ".safetensors" else _unpickle(path)
-    except (pickle.UnpicklingError, SafetensorError, RuntimeError, EOFError, LookupError, ValueError):
+    except (OSError, MemoryError):
+        raise
+    except Exception:  # on arbitrary bytes, the unpickler can raise nearly anything
         raise ValueError(
             f"{path} is damaged, is no checkpoint, or holds objects that could run code. Save its state dict alone."
         ) from None

@@ -48,3 +48,10 @@ def test_a_checkpoint_runs_no_code(tmp_path):
     with pytest.raises(ValueError, match="could run code"):
         load_weights(tmp_path / "bad.pth")
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("content", [b"", b"junk", b"<html>", b"\x80\x02}K\x01R."])
+def test_junk_is_no_checkpoint(tmp_path, content):
+    (tmp_path / "junk.pth").write_bytes(content)
+    with pytest.raises(ValueError, match=r"junk\.pth is damaged"):
+        load_weights(tmp_path / "junk.pth")
