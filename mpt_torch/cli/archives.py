@@ -62,9 +62,12 @@ def run_archive(job: "Job", paths: list[Path], force: bool, scheduler: str | Non
 
     if scheduler and workers:
         raise ValueError("give --scheduler or --workers, not both; --workers starts a scheduler of its own")
-    sources, shown = find_sources(paths, job.output), job
+    sources, shown, settings = find_sources(paths, job.output), job, job.config.settings
+    if settings.aflink_weights:
+        settings = settings.changed({"aflink_weights": str(Path(settings.aflink_weights).expanduser().absolute())})
     # The devices of a cluster are its workers' to check.
-    job = replace(job, output=job.output.absolute(), device=job.device if scheduler else chosen_device(job.device))
+    device = job.device if scheduler else chosen_device(job.device)
+    job = replace(job, config=replace(job.config, settings=settings), output=job.output.absolute(), device=device)
     with Display(shown, sources) as display:
         try:
             run_job(job, sources, display, force=force, scheduler=scheduler, workers=workers)

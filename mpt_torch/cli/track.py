@@ -1,16 +1,23 @@
 """`mpt track`."""
 
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from mpt_torch.cli import archives
-from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, chosen_config
+from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, chosen_config, chosen_device
+
+_SOURCES = (
+    "Videos, image or sequence folders, detection files, or folders of them. "
+    "Or live: rtsp://, http://, a webcam's index, each optionally as NAME=ADDRESS."
+)
 
 
 def command(
-    sources: Annotated[list[str], Argument(help="Videos, image or sequence folders, detection files, or folders.")],
+    sources: Annotated[list[str], Argument(help=_SOURCES)],
     output: Output,
     preset: Preset = None,
     config: ConfigFile = None,
@@ -38,14 +45,16 @@ def command(
     checkpoint_every: archives.CheckpointEvery = 10,
     scheduler: archives.SchedulerAddress = None,
     workers: archives.Workers = None,
+    duration: Annotated[float | None, Option(min=0, help="Stop live sources after this many seconds.")] = None,
 ) -> None:
     """Track videos or detection files, and write OUTPUT/<name>.txt for each. Run it again to go on."""
+    from mpt_torch.io.addresses import is_live
     from mpt_torch.offline.pipeline import parse_post
     from mpt_torch.runtime.archive.job import Job
     from mpt_torch.tracking.settings import Settings
 
     chosen = chosen_config(preset, config, [*(changes or []), *([f"post={post}"] if post else [])])
-    parse_post(chosen.settings.post)
+    steps = parse_post(chosen.settings.post)
     networks = archives.chosen_networks(
         detector_size,
         classes,
@@ -62,4 +71,15 @@ def command(
     named = {change.partition("=")[0].strip() for change in changes or []}
     fixed_rate = "frame_rate" in named or chosen.settings.frame_rate != Settings().frame_rate
     job = Job(chosen, output, networks, stride, format, render, fixed_rate, device, batch, compile, checkpoint_every)
-    archives.run_archive(job, [Path(source) for source in sources], force, scheduler, workers)
+    if any(map(is_live, sources)):
+        from mpt_torch.runtime.live import track_live
+
+        if scheduler or workers:
+            raise ValueError("--scheduler and --workers need stored sources")
+        if post and steps:
+            warnings.warn("--post is ignored: live results are not post-processed", stacklevel=1)
+        track_live(replace(job, device=chosen_device(device)), sources, duration=duration)
+    elif duration is not None:
+        raise ValueError("--duration needs live sources")
+    else:
+        archives.run_archive(job, [Path(source) for source in sources], force, scheduler, workers)

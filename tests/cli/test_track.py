@@ -29,3 +29,22 @@ def test_bad_input_ends_in_one_line(tmp_path):
     command = [sys.executable, "-m", "mpt_torch", "track", tmp_path / "gone.mp4", "-o", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (1, f"error: {tmp_path / 'gone.mp4'} does not exist\n")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--duration", 5], "--duration needs live sources"),
+        (["--workers", 2, "--scheduler", "tcp://127.0.0.1:1"], "not both"),
+        (["--post", "gsy"], "did you mean 'gsi'"),
+        (["--reid-weights", "gone.pth"], "gone.pth does not exist"),
+        (["--post", "aflink", "--set", "aflink_weights=gone.safetensors"], "gone.safetensors does not exist"),
+        (["--cmc", "flow"], "has no frames for camera motion"),
+        (["--detector", "yolox-s"], "has no frames for a network"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(tmp_path, options, message):
+    (tmp_path / "cam.txt").write_text(ROW)
+    with pytest.raises((ValueError, OSError), match=message):
+        mpt("track", tmp_path / "cam.txt", "-o", tmp_path / "out", *options)
+    assert not list((tmp_path / "out").glob("*.txt"))

@@ -7,13 +7,20 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import timedelta
-from typing import Any, Self
+from typing import Any, Self, TextIO
 
 from mpt_torch.io.sources import Source
 from mpt_torch.runtime.archive.job import Job
 from mpt_torch.runtime.archive.tally import Outcome, Tally
 
 _FIRST_LINE, _LINE_EVERY = 4.0, 60.0  # seconds, where the output is a log; the pause doubles from one to the other
+
+
+def _say(line: str, stream: TextIO | None = None) -> None:
+    """A file name that the terminal cannot spell must not end the job."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 class Display(Tally):
@@ -60,7 +67,7 @@ class Display(Tally):
         pause = _FIRST_LINE
         while not ended.wait(pause):
             if self.frames:
-                print(self.status(), file=sys.stderr, flush=True)
+                _say(self.status(), sys.stderr)
                 pause = min(2 * pause, _LINE_EVERY)
 
     def conclude(self, outcome: Outcome) -> None:
@@ -69,9 +76,9 @@ class Display(Tally):
         if outcome.status == "done":
             target = self._job.targets(self._sources[outcome.name])[0]
             resumed = "" if outcome.resumed_at is None else f", resumed at frame {outcome.resumed_at}"
-            print(f"{target}: {outcome.count} {'tracks' if self._job.tracks else 'detections'}{resumed}", flush=True)
+            _say(f"{target}: {outcome.count} {'tracks' if self._job.tracks else 'detections'}{resumed}")
         elif outcome.status == "failed" and len(self._sources) > 1:
-            print(f"failed: {self._failure(outcome)}", file=sys.stderr, flush=True)
+            _say(f"failed: {self._failure(outcome)}", sys.stderr)
 
     def _failure(self, outcome: Outcome) -> str:
         path, error = str(self._sources[outcome.name].path), str(outcome.error)
@@ -80,9 +87,7 @@ class Display(Tally):
     def interrupted(self) -> None:
         """Say what Ctrl-C has left."""
         finished = len(self.outcomes) - len(self.having("failed"))
-        print(
-            f"interrupted after {finished} of {len(self._sources)} sources; the same command goes on", file=sys.stderr
-        )
+        _say(f"interrupted after {finished} of {len(self._sources)} sources; the same command goes on", sys.stderr)
 
     def summarise(self) -> None:
         """Print the counts and the time by stage. Raises a ValueError that names the sources that failed."""
@@ -91,13 +96,13 @@ class Display(Tally):
             raise ValueError(self._failure(failed[0]))
         elapsed = time.monotonic() - self.started
         counts = f"{len(done)} done, {len(skipped)} skipped as finished, {len(failed)} failed"
-        print(f"{counts}: {self.frames:,} frames in {elapsed:.1f} s, {self.frames / elapsed:,.1f} frames/s")
+        _say(f"{counts}: {self.frames:,} frames in {elapsed:.1f} s, {self.frames / elapsed:,.1f} frames/s")
         for change, count in Counter(self.changes[own.name] for own in done if own.name in self.changes).items():
-            print(f"{count} done again because {change}")
+            _say(f"{count} done again because {change}")
         if total := sum(self.seconds.values()):
             spent = ((stage, seconds) for stage, seconds in self.seconds.items() if seconds >= total / 2000)
-            print("time:", ", ".join(f"{stage} {seconds / total:.1%}" for stage, seconds in spent))
+            _say("time: " + ", ".join(f"{stage} {seconds / total:.1%}" for stage, seconds in spent))
         if failed:
             causes = "".join(f"\n  {self._failure(outcome)}" for outcome in failed)
-            print(f"failed: {', '.join(outcome.name for outcome in failed)}")
+            _say(f"failed: {', '.join(outcome.name for outcome in failed)}")
             raise ValueError(f"{len(failed)} of {len(self._sources)} sources failed:{causes}")

@@ -98,6 +98,8 @@ class Engine:
             read_stored(video, needs)
             if self.job.tracks:
                 video.add_spool("tracks", 9, made=True)
+            if self.job.tracks and self.job.config.settings.postpones:
+                video.add_spool("revisions", 9, made=True)
             if self.job.decodes(task.source):
                 from mpt_torch.runtime.archive.lane import Lane  # only now, as it loads FFmpeg
 
@@ -163,8 +165,7 @@ class Engine:
         done = sum(video.task.weight * (video.progress.share - video.first_share) for video in videos)
         left = sum(video.task.weight * (1 - video.first_share) for video in videos)
         repeats = self.scale * (left + sum(task.weight for task in self._waiting)) / done if done else 1
-        copies = plans * min(round(repeats), 20_000 // len(plans))
-        return compiling_pays(copies or plans, len(plans), torch.device(self.job.device).type) or None
+        return compiling_pays(plans, None, torch.device(self.job.device).type, repeats) or None
 
     def _run(self, work: Sequence[tuple[Video, Plan]], compile: bool | None) -> None:
         plans = [plan for _, plan in work]

@@ -27,8 +27,11 @@ def blame(video: Video) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in NO_ROOM:
+        code = error.errno if isinstance(error, OSError) else None
+        if code in NO_ROOM:
             raise
+        if code == errno.EFBIG:
+            video.error = f"cannot write to {video.job.output}: {os.strerror(code)}"
         video.error = video.error or describe(error)
 
 

@@ -42,13 +42,14 @@ def _stamp(path: Path) -> tuple[int, Any]:
 
 def recipe_of(job: Job) -> str:
     """A digest of all the options that shape results. The device, batch and compiler change only their rounding."""
-    networks = asdict(job.networks)
-    for option, value in networks.items():
-        if isinstance(value, Path):
-            if not value.is_file():
-                raise FileNotFoundError(f"the weights file {value} does not exist")
-            networks[option] = _stamp(value)[1]
-    return _digest([job.config.settings.model_dump(mode="json"), networks, job.stride, job.render, job.fixed_rate])
+    options = job.config.settings.model_dump(mode="json") | asdict(job.networks)
+    options["aflink_weights"] = job.config.settings.aflink_weights if "aflink" in job.post else None
+    for name in ("detector_weights", "reid_weights", "aflink_weights"):
+        if options[name] is not None:
+            if not (path := Path(options[name])).is_file():
+                raise FileNotFoundError(f"the weights file {path} does not exist")
+            options[name] = _stamp(path)[1]
+    return _digest([options, job.stride, job.render, job.fixed_rate])
 
 
 def task_of(job: Job, recipe: str, source: Source) -> Task:

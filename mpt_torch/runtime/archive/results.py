@@ -1,6 +1,7 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from mpt_torch.offline.rows import FRAME, ID
 from mpt_torch.runtime.archive.records import write_record
 from mpt_torch.runtime.archive.video import Video
 from mpt_torch.runtime.clips import warn_if_untrackable
+from mpt_torch.runtime.revisions import apply_revisions
 from mpt_torch.runtime.stopwatch import Stopwatch
 
 _ROWS = 1 << 15  # written at once
@@ -24,7 +26,7 @@ _FRAMES = 256
 
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     """Post-process and write a tracked video, and give its number of tracks."""
-    job, spool = video.job, video.spools["tracks"]
+    job = video.job
     warn_if_untrackable(video.outline(), video.settings)
     if ignored := video.position.ignored:
         warnings.warn(
@@ -36,8 +38,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
         staged = [video.workspace.path("result.partial")]
         ids: set[float] = set()
         with TrackWriter(staged[0], job.format) as writer:
-            for start in range(0, len(spool if whole is None else whole), _ROWS):
-                rows = (spool.array() if whole is None else whole)[start : start + _ROWS]
+            for rows in _online(video) if whole is None else [whole]:
                 writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
                 ids.update(np.unique(rows[:, ID]).tolist())
         sync_file(staged[0])
@@ -45,7 +46,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
             from mpt_torch.io.rendering import render_source
 
             staged.append(video.workspace.path("render.mp4"))
-            render_source(video.source, spool.array() if whole is None else whole, staged[1])
+            render_source(video.source, _joined(video) if whole is None else whole, staged[1])
         files = dict(zip(job.targets(video.source), staged, strict=True))
         write_record(job, video.task, files, len(ids))
         for target, path in reversed(files.items()):
@@ -53,9 +54,29 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     return len(ids)
 
 
+def _online(video: Video) -> Iterator[np.ndarray]:
+    """The tracker's rows as they were last revised, some whole frames at a time."""
+    spool, revisions = video.spools["tracks"], video.array("revisions")
+    start, after = 0, -np.inf
+    while after < np.inf:
+        tracks = spool.array()
+        last = tracks[start + _ROWS, FRAME] if start + _ROWS < len(tracks) else np.inf
+        rows = tracks[start : bisect_right(tracks[:, FRAME], last)]
+        start += len(rows)
+        if revisions is not None:
+            rows = apply_revisions(rows, revisions[(revisions[:, FRAME] > after) & (revisions[:, FRAME] <= last)])
+            rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))]  # wherever the pieces were cut
+        after = last
+        yield rows
+
+
+def _joined(video: Video) -> np.ndarray:
+    return np.concatenate(list(_online(video))) if "revisions" in video.spools else video.spools["tracks"].array()
+
+
 def _postprocessed(video: Video) -> np.ndarray:
     embeddings = video.array("embeddings") if video.job.keeps_embeddings else None
-    detections, tracks = video.spools["detections"].array(), torch.from_numpy(video.spools["tracks"].array())
+    detections, tracks = video.spools["detections"].array(), torch.from_numpy(_joined(video))
     evidence = Evidence(detections, embeddings, video.array("warps"), video.first_frame, video.stride)
     return postprocess(tracks, video.job.post, video.settings, evidence).numpy()
 

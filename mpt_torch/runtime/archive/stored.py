@@ -1,5 +1,6 @@
 """Filling a video's spools from what its source has stored."""
 
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -16,8 +17,7 @@ def read_stored(video: Video, needs: Needs) -> None:
     source, job = video.source, video.job
     if not needs.detections:
         _adopt_stride(video)
-        wanted = job.networks.uses_appearance(job.config.settings) or job.keeps_embeddings
-        _read_detections(video, wanted and job.networks.reid != "none" and not needs.embeddings)
+        _read_detections(video, job.networks.uses_appearance(job.config.settings) and not needs.embeddings)
     frames = video.position.last_frame - video.first_frame + 1
     if source.warps and job.networks.cmc == "auto":
         _read_series(video, "warps", mot.warp_chunks(source.warps), frames, 3, 3)
@@ -37,31 +37,54 @@ def _adopt_stride(video: Video) -> None:
 
 
 def _read_detections(video: Video, with_embeddings: bool) -> None:
-    source, order, seen = video.source, None, 0
+    source, chosen = video.source, None
+    try:
+        count = _read_in_order(video) if video.job.networks.classes is None else None
+    except mot.UnsortedError:
+        count = None
+    if count is None:
+        count, chosen = _read_whole(video)
+    if len(spool := video.spools["detections"]):
+        first, last = spool.array()[[0, -1], 0].tolist()
+        video.first_frame = video.position.next_frame = min(int(first), video.first_frame)
+        video.position.last_frame = int(last)
+    if with_embeddings and source.embeddings:
+        embeddings = mot.read_embeddings(source.embeddings, count)
+        video.embedding_dim, video.maps_embeddings = embeddings.shape[1], chosen is None
+        if chosen is not None:
+            in_order = video.add_spool("embeddings", embeddings.shape[1], dtype=embeddings.dtype)
+            for start in range(0, len(chosen), _CHUNK):
+                in_order.append(embeddings[chosen[start : start + _CHUNK]])
+
+
+def _read_in_order(video: Video) -> int:
+    """In memory that does not grow with the file. Gives its number of rows."""
+    source, frames = video.source, 0
     assert source.detections is not None
     spool = video.add_spool("detections", 7 if source.classes else 6)
-    try:
-        for rows in mot.detection_chunks(source.detections, source.classes):
-            if not len(spool):
-                spool = video.add_spool("detections", rows.shape[1])
-            spool.append(rows)
-            seen += np.count_nonzero(np.diff(rows[:, 0])) + 1
-    except mot.UnsortedError:
-        rows = mot.read_detections(source.detections, source.classes)
-        order, seen = np.argsort(rows[:, 0], kind="stable"), len(np.unique(rows[:, 0]))
-        spool = video.add_spool("detections", rows.shape[1])
-        spool.append(rows[order])
-    if len(spool):
-        first, last = spool.array()[[0, -1], 0].tolist()
-        video.first_frame = video.position.next_frame = min(int(first), 1)
-        video.position.last_frame, video.crowd = int(last), len(spool) / seen
-    if with_embeddings and source.embeddings:
-        embeddings = mot.read_embeddings(source.embeddings, len(spool))
-        video.embedding_dim, video.maps_embeddings = embeddings.shape[1], order is None
-        if order is not None:
-            in_order = video.add_spool("embeddings", embeddings.shape[1], dtype=embeddings.dtype)
-            for start in range(0, len(order), _CHUNK):
-                in_order.append(embeddings[order[start : start + _CHUNK]])
+    for rows in mot.detection_chunks(source.detections, source.classes):
+        if not len(spool):
+            spool = video.add_spool("detections", rows.shape[1])
+        spool.append(rows)
+        frames += int(np.count_nonzero(np.diff(rows[:, 0]))) + 1
+    video.crowd = max(len(spool) / max(frames, 1), 1)
+    return len(spool)
+
+
+def _read_whole(video: Video) -> tuple[int, np.ndarray]:
+    """Gives the file's number of rows, and those of the classes asked for in the order of their frames."""
+    source, classes = video.source, video.job.networks.classes
+    assert source.detections is not None
+    rows = mot.read_detections(source.detections, source.classes)
+    chosen = np.argsort(rows[:, 0], kind="stable")
+    if classes is not None and rows.shape[1] > 6:
+        chosen = chosen[np.isin(rows[chosen, 6], classes)]
+    elif classes not in (None, (0,)) and len(rows):
+        warnings.warn(f"{source.detections} has no classes for --classes to choose from", stacklevel=2)
+    video.add_spool("detections", rows.shape[1]).append(rows[chosen])
+    video.first_frame = int(rows[:, 0].min(initial=1))
+    video.crowd = max(len(chosen) / max(len(np.unique(rows[chosen, 0])), 1), 1)
+    return len(rows), chosen
 
 
 def _read_series(video: Video, name: str, chunks: Iterable[np.ndarray], frames: int, *shape: int) -> None:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpt_torch.io import mot
-from mpt_torch.offline.rows import SOURCE
+from mpt_torch.offline.rows import BOX, FRAME, SCORE, SOURCE
 from mpt_torch.runtime.archive.job import Job, Task
 from mpt_torch.runtime.archive.records import work_path
 from mpt_torch.runtime.archive.tally import Progress
 from mpt_torch.runtime.archive.workspace import Spool, Workspace
 from mpt_torch.runtime.batch import Tracked
-from mpt_torch.runtime.clips import Clip
+from mpt_torch.runtime.clips import Clip, rescaled_scores
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
 
@@ -37,7 +37,7 @@ class Video:
     """Readers and networks append to its spools, and the tracker follows a piece at a time.
 
     The spools are `detections` `[R, 6 or 7]` in the order of the frames, with their `embeddings` and `predictions`;
-    `warps` and `times`, a row for each frame from `first_frame`; and `tracks` `[K, 9]`.
+    `warps` and `times`, a row for each frame from `first_frame`; and `tracks` `[K, 9]`, with any later `revisions`.
     """
 
     def __init__(self, job: Job, task: Task) -> None:
@@ -122,14 +122,15 @@ class Video:
         if (predictions := self.array("predictions")) is not None:
             clip.predictions = predictions[self._rows].copy()
         start, stop = first - self.first_frame, last - self.first_frame + 1
+        for name in ("warps", "times"):  # stored ones, beside a video of unknown length
+            if name in self.spools and (count := len(self.spools[name])) < stop:
+                raise ValueError(f"{getattr(self.source, name)} has {count} {name} for {stop} frames or more")
         clip.warps, clip.intervals = self._warps(start, stop), self._intervals(start, stop)
         return clip
 
     def _warps(self, start: int, stop: int) -> np.ndarray | None:
         if (warps := self.array("warps")) is None:
             return None
-        if len(warps) < stop:
-            raise ValueError(f"{self.source.warps} has {len(warps)} warps for {stop} frames or more")
         piece = warps[start:stop].copy()
         for back in range(1, min(self.stride, start + 1)):  # the first spans the frames since the piece before
             piece[0] = piece[0] @ warps[start - back]
@@ -153,6 +154,8 @@ class Video:
         assert piece.last_frame is not None
         tracks[:, SOURCE] += self._rows.start * (tracks[:, SOURCE] >= 0)
         self.spools["tracks"].append(tracks)
+        if len(tracked.revisions):
+            self.spools["revisions"].append(self._with_sources(tracked.revisions))
         self.state, position.next_frame = tracked.state, piece.last_frame + self.stride
         position.ignored += tracked.ignored
         position.best_score = float(np.fmax.reduce(piece.rows[:, 5], initial=position.best_score))
@@ -162,6 +165,15 @@ class Video:
         if "embeddings" in self.made and not self.job.keeps_embeddings:
             position.first_embedded += len(self.spools["embeddings"])
             self.spools["embeddings"].cut()
+
+    def _with_sources(self, revisions: np.ndarray) -> np.ndarray:
+        """The runner does not know the rows of earlier pieces. Each is the nearest in its frame that has its score."""
+        for revision in (row for row in revisions if np.isfinite(row[BOX]).all()):
+            within = self.rows_of(int(revision[FRAME]), int(revision[FRAME]))
+            rows = self.spools["detections"].array()[within]
+            unlike = ~(np.abs(rescaled_scores(rows[:, 5], self.settings) - revision[SCORE]) < 1e-5)
+            revision[SOURCE] = within.start + np.lexsort((np.abs(rows[:, 1:5] - revision[BOX]).sum(1), unlike))[0]
+        return revisions
 
     def outline(self) -> Clip:
         """One detection with the extremes of all, for the warnings that concern a whole video."""
