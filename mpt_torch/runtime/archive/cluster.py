@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ except ImportError:
     raise ImportError("--scheduler and --workers need Dask: pip install 'mpt-torch[cluster]'") from None
 
 _POLL = 0.5  # seconds between looks at which workers there are
+_START = 120  # seconds
 _FETCH = 30  # seconds for a finished share's report to arrive
 _MOST_VIDEOS, _MOST_STORED = 64, 1024  # in a share; a worker's batch drains at the end of each
 _TRIES = 3  # workers that may die over one video before it counts as bad
@@ -45,10 +47,21 @@ def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally, scheduler: str
     with ExitStack() as stack:
         if scheduler is None:
             target = {"address": stack.enter_context(_local_cluster(workers or 1, job.device))}
+        elif scheduler.endswith(".json"):
+            target = {"scheduler_file": _awaited(scheduler)}
         else:
-            target = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
-        client = stack.enter_context(Client(**target, set_as_default=False))
-        _Dispatcher(client, job, tasks, tally).run()
+            target = {"address": scheduler}
+        _Dispatcher(stack.enter_context(Client(**target)), job, tasks, tally).run()
+
+
+def _awaited(file: str) -> str:
+    """A scheduler that is still starting has not written its file. Dask would wait for it for ever."""
+    deadline = time.monotonic() + _START
+    while not Path(file).exists():
+        if time.monotonic() > deadline:
+            raise FileNotFoundError(f"the scheduler file {file} did not appear within {_START} s")
+        time.sleep(_POLL)
+    return file
 
 
 @contextmanager

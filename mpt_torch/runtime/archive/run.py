@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpt_torch.io.seqinfo import FILES, read_seqinfo
 from mpt_torch.io.sources import Source
+from mpt_torch.io.strays import is_render
 from mpt_torch.runtime.archive import records
 from mpt_torch.runtime.archive.engine import Engine
 from mpt_torch.runtime.archive.faults import NO_ROOM, describe
@@ -66,6 +67,8 @@ def _check_targets(job: Job, sources: Sequence[Source]) -> None:
             raise ValueError(f"{target} is an input, and would be overwritten; choose another output folder")
         if not job.tracks and not _may_replace(target):
             raise ValueError(f"{target} is there already, and not from `mpt detect`; choose another output folder")
+        if job.tracks and target.suffix == ".mp4" and not is_render(target):
+            raise ValueError(f"{target} is there already, and not from --render; choose another output folder")
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
