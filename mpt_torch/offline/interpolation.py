@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SOURCE, run_lengths, spread
+from mpt_torch.offline.rows import BOX, FRAME, LABEL, SOURCE, new_track, run_lengths, spread
 
 _NOISE = 1e-10
 _WINDOW = 512  # rows solved at once; the exact solve is cubic in the length
@@ -17,7 +17,7 @@ def fill_gaps(rows: np.ndarray, max_gap: float, min_length: float, stride: int =
 
     A detection counts for `stride` frames, and the frames that the stride skipped are filled in every track.
     """
-    same = rows[1:, ID] == rows[:-1, ID]
+    same = ~new_track(rows)
     starts, lengths = run_lengths(~same)
     seen = np.add.reduceat(rows[:, SOURCE] >= 0, starts, dtype=np.int64)
     established = np.repeat(seen * stride >= min_length, lengths)[1:]
@@ -49,13 +49,14 @@ def interpolate(rows: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def smooth(rows: np.ndarray, tau: float) -> np.ndarray:
     """Replace each unbroken run of a track's boxes by the mean of a Gaussian process, in time linear in its length."""
-    rows = rows.copy()
-    broken = (rows[1:, ID] != rows[:-1, ID]) | (np.diff(rows[:, FRAME]) != 1)
+    boxes = rows[:, BOX].copy()
+    broken = new_track(rows) | (np.diff(rows[:, FRAME]) != 1)
     for start, length in zip(*(part.tolist() for part in run_lengths(broken)), strict=True):
-        boxes = rows[start : start + length, BOX]
-        smoothed = _smooth_run(boxes, tau)
-        sound = (smoothed[:, 2:] > smoothed[:, :2]).all(1, keepdims=True)  # an overshoot must not turn a box over
-        boxes[:] = np.where(sound, smoothed, boxes)
+        boxes[start : start + length] = _smooth_run(boxes[start : start + length], tau)
+    overturned = np.flatnonzero((boxes[:, 2] <= boxes[:, 0]) | (boxes[:, 3] <= boxes[:, 1]))  # by an overshoot
+    boxes[overturned] = rows[overturned, BOX]
+    rows = rows.copy()
+    rows[:, BOX] = boxes
     return rows
 
 
@@ -64,6 +65,8 @@ def _smooth_run(boxes: np.ndarray, tau: float) -> np.ndarray:
     size = min(length, _WINDOW)
     # The published scale falls to nothing at tau^3 rows, so a long track takes that of its windows.
     basis, shrink = _smoother(size, min(max(tau * math.log(tau**3 / size), 1 / tau), tau**2))
+    if length == size:
+        return basis @ (shrink * (basis.T @ boxes))
     smoothed = np.empty_like(boxes)
     done = 0
     while done < length:

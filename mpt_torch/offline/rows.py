@@ -8,18 +8,24 @@ BOX = slice(2, 6)  # x1, y1, x2, y2
 
 def by_track(rows: np.ndarray) -> np.ndarray:
     """The rows sorted by id, then frame."""
-    return rows[np.lexsort((rows[:, FRAME], rows[:, ID]))]
+    return rows.take(np.lexsort((_sort_key(rows[:, FRAME]), _sort_key(rows[:, ID]))), 0)
 
 
 def by_frame(rows: np.ndarray) -> np.ndarray:
     """Rows from `by_track`, sorted by frame, then id."""
-    return rows[np.argsort(rows[:, FRAME], kind="stable")]
+    return rows.take(np.argsort(_sort_key(rows[:, FRAME]), kind="stable"), 0)
+
+
+def _sort_key(numbers: np.ndarray) -> np.ndarray:
+    """Whole numbers as 16 bits where they fit, which NumPy sorts by radix, several times as fast."""
+    key = numbers - numbers[:1]
+    return key.astype(np.int16) if np.abs(key).max(initial=0) < 2**15 else numbers
 
 
 def run_lengths(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Starts and lengths of the runs of R rows, given `breaks` `[R - 1]` between neighbours."""
-    starts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
-    return starts, np.diff(starts, append=len(breaks) + 1)
+    bounds = np.concatenate([[0], breaks.nonzero()[0] + 1, [len(breaks) + 1]])
+    return bounds[:-1], bounds[1:] - bounds[:-1]
 
 
 def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
