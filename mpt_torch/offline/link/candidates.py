@@ -1,26 +1,29 @@
 """Which piece of a track may follow which, and how well their motions agree."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.offline.link.paths import BOTTOM, TOP, WIDTH, Heading, Paths, X
+from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Heading, Paths, X
 from mpt_torch.offline.rows import LABEL
 
-HORIZON = 3.0  # seconds
-MEMORY = 0.4
-MEMORY_POWER = 0.0
-PRIOR = 14.0
-KEPT = 1.7
-DELAY = 0.7
-TURNOVER = 1.5
-TAIL = 4.0
-NX, NT, NB, NW = 0.07, 0.037, 0.033, 0.125
-BEND = 2.1
-GROWTH = 0.3
-CARRY_Y = 0.5
-SHARP = 0.0
-_BLOCK = 64  # ends compared at once
+_HORIZON = 3.0  # seconds
+
+# The terms of a link's log odds.
+_PRIOR = 11.0
+_STAY = 1.5  # for the logarithm of a track's mean life in seconds: where newcomers are rare, links are likely
+_KEPT = 1.7  # for the link that the tracker made
+_DELAY = 0.7  # against the logarithm of the gap in steps
+_TAIL = 4.0  # against the logarithm of 1 + misfit: Student's t, since boxes next to an occlusion can be far off
+
+# The misfit's scale, in heights.
+_NOISE = np.array([0.07, 0.035, 0.035, 0.125])
+_BEND = 2.1  # times the video's bend, after a gap of a second
+_GROWTH = 0.3  # the variance grows as this power of the gap
+
+_GATE = 4.0  # scales within which a pair is scored at all
+_BLOCK = 96  # ends compared at once
 
 
 class Links(NamedTuple):
@@ -28,69 +31,83 @@ class Links(NamedTuple):
 
     earlier: np.ndarray
     later: np.ndarray
-    gain: np.ndarray  # the log odds of the link against two different people
+    gain: np.ndarray  # the log odds of one person against two
 
 
-def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, slack: float = 0) -> Links:
-    """The links with a gain above `-slack` between the pieces that run from rows `firsts` to `lasts` `[T]`."""
-    rate = paths.frame_rate
-    bend = paths.bend
-    memory = max(MEMORY * rate * (bend[X] / 0.1) ** -MEMORY_POWER, 2 * paths.stride)
-    leaving, arriving = paths.heading(lasts, -1, memory), paths.heading(firsts, 1, memory)
-    noise, bend = np.array([NX, NT, NB, NW])[:, None] ** 2, (BEND * bend[:, None]) ** 2
-    # Where newcomers are rare, a piece is more likely to be somebody who was seen before.
-    stay = (len(paths.frames) * paths.stride / rate + 50) / (len(paths.starts) + 10)
-    prior = PRIOR + TURNOVER * np.log(min(stay, 30) / 7.4)
+class _Side(NamedTuple):
+    """The first or the last row of every piece, in the order of their frames."""
 
-    earlier, later = _nearby(paths, firsts, lasts, leaving, arriving, np.sqrt(noise + bend)[:, 0])
-    last, first = lasts[earlier], firsts[later]
-    gap = paths.frames[first] - paths.frames[last]
-    moved = arriving.place.take(later, 1) - leaving.place.take(earlier, 1)
-    middle = (paths.centres.take(last, 1) + paths.centres.take(first, 1)) / 2
-    moved[:WIDTH] -= paths.camera.shift(paths.frames[last], paths.frames[first], middle)[[0, 1, 1]]
-    span = (gap + arriving.time[later] - leaving.time[earlier]) * np.array([1, CARRY_Y, CARRY_Y, 0])[:, None]
-    forward = moved - span * leaving.velocity.take(earlier, 1)
-    backward = moved - span * arriving.velocity.take(later, 1)
-    variance = noise + bend * (gap / rate) ** GROWTH
-    misfit = ((forward**2 + backward**2) / variance).sum(0) / (2 * paths.heights[last] * paths.heights[first])
-    kept = (first == last + 1) & (paths.track[first] == paths.track[last])
-    gain = prior + KEPT * kept - DELAY * np.log(gap / paths.stride) - TAIL * np.log1p(misfit)
-    gain -= SHARP * np.log(variance * 300).sum(0)
-    worth = np.flatnonzero(gain > -slack)
-    return Links(earlier[worth], later[worth], gain[worth])
+    pieces: np.ndarray
+    rows: np.ndarray
+    frames: np.ndarray
+    centres: np.ndarray
+    heading: Heading
 
 
-GATE = 4.0
+def horizon(paths: Paths) -> float:
+    """The most frames that a link spans."""
+    return max(_HORIZON * paths.frame_rate, 3 * paths.stride)
 
 
-def _nearby(
-    paths: Paths, firsts: np.ndarray, lasts: np.ndarray, leaving: Heading, arriving: Heading, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of pieces `[P]` of one class that are close enough in time and place to be worth scoring."""
-    ends, starts = np.argsort(paths.frames[lasts], kind="stable"), np.argsort(paths.frames[firsts], kind="stable")
-    last, first = lasts[ends], firsts[starts]
-    end_frames, start_frames = paths.frames[last], paths.frames[first]
-    low = np.searchsorted(start_frames, end_frames, "right")
-    high = np.searchsorted(start_frames, end_frames + max(HORIZON * paths.frame_rate, 3 * paths.stride), "right")
-    labels = paths.rows[:, LABEL]
-    pairs = []
-    for begin in range(0, len(ends), _BLOCK):
-        own = slice(begin, begin + _BLOCK)
-        theirs = slice(low[begin], high[own][-1])
-        now = end_frames[own][-1:]
-        sides = []
-        for heading, pieces, rows in ((leaving, ends[own], last[own]), (arriving, starts[theirs], first[theirs])):
-            place = heading.place.take(pieces, 1)
-            place[:WIDTH] += paths.camera.shift(paths.frames[rows], now, paths.centres.take(rows, 1))[[0, 1, 1]]
-            time = paths.frames[rows] - now + heading.time[pieces]
-            sides.append(np.array([place[X], place[BOTTOM] - place[TOP], time, heading.velocity[X, pieces]], "f"))
-        (x, height, time, speed), (next_x, next_height, next_time, next_speed) = sides[0][:, :, None], sides[1]
-        miss = next_x - x - (next_time - time) * (speed + next_speed) / 2
-        close = np.abs(miss) < height * np.float32(GATE * scale[X])
-        close &= np.abs(next_height - height) < height * np.float32(GATE * (scale[TOP] + scale[BOTTOM]))
-        end, start = np.divmod(np.flatnonzero(close), close.shape[1] or 1)
-        end, start = end + begin, start + theirs.start
-        timely = (start >= low[end]) & (start < high[end]) & (labels[last[end]] == labels[first[start]])
-        pairs.append((ends[end[timely]], starts[start[timely]]))
-    earlier, later = zip(*pairs, strict=True)
-    return np.concatenate(earlier), np.concatenate(later)
+def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, least: float) -> Links:
+    """The links with a gain above `least` between the pieces that run from rows `firsts` to `lasts` `[T]`."""
+    ends, starts = _side(paths, lasts, -1), _side(paths, firsts, 1)
+    # Ten tracks of five seconds stand in for what a short clip cannot tell.
+    life = (len(paths.frames) * paths.stride / paths.frame_rate + 50) / (len(paths.starts) + 10)
+    prior = _PRIOR + _STAY * math.log(min(life, 30))
+    found = []
+    for begin in range(0, len(lasts), _BLOCK):
+        end, start = _nearby(paths, ends, starts, slice(begin, begin + _BLOCK))
+        last, first = ends.rows[end], starts.rows[start]
+        kept = (first == last + 1) & (paths.track[first] == paths.track[last])
+        gain = prior + _KEPT * kept - _cost(paths, ends, starts, end, start)
+        worth = ((gain > least) & (paths.rows[:, LABEL][last] == paths.rows[:, LABEL][first])).nonzero()[0]
+        found.append((ends.pieces[end[worth]], starts.pieces[start[worth]], gain[worth]))
+    return Links(*(np.concatenate(part) for part in zip(*found, strict=True)))
+
+
+def _side(paths: Paths, rows: np.ndarray, direction: int) -> _Side:
+    pieces = np.argsort(paths.frames[rows], kind="stable")
+    rows = rows[pieces]
+    return _Side(pieces, rows, paths.frames[rows], paths.centres(rows), paths.heading(rows, direction))
+
+
+def _nearby(paths: Paths, ends: _Side, starts: _Side, own: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs `[P]` of the `own` ends and of starts that are close enough in time, place and size to be worth scoring."""
+    low = starts.frames.searchsorted(ends.frames[own], "right")
+    high = starts.frames.searchsorted(ends.frames[own] + horizon(paths), "right")
+    now = ends.frames[own][-1:]
+    x, height, time, speed = _outline(paths, ends, own, now)[:, :, None]
+    next_x, next_height, next_time, next_speed = _outline(paths, starts, slice(low[0], high[-1]), now)
+    reach = (_GATE * np.hypot(_NOISE, _BEND * paths.bend)).astype(np.float32)
+    close = np.abs(next_x - x - (next_time - time) * (speed + next_speed)) < height * reach[X]
+    close &= np.abs(next_height - height) < height * (reach[TOP] + reach[BOTTOM])
+    end, start = np.divmod(close.ravel().nonzero()[0], len(next_x) or 1)
+    start += low[0]
+    timely = (start >= low[end]) & (start < high[end])
+    return end[timely] + own.start, start[timely]
+
+
+def _outline(paths: Paths, side: _Side, part: slice, now: np.ndarray) -> np.ndarray:
+    """`[4, N]` x in the image of frame `now`, height, frames since then, and half the velocity along x."""
+    place, time, velocity = side.heading
+    x = place[X, part] + paths.camera.shift(side.frames[part], now, side.centres[:, part])[0]
+    height = place[BOTTOM, part] - place[TOP, part]
+    return np.array([x, height, side.frames[part] - now + time[part], velocity[X, part] / 2], np.float32)
+
+
+def _cost(paths: Paths, ends: _Side, starts: _Side, end: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """`[P]` how badly each `end` carried forward, and its `start` carried back, miss the other."""
+    leaving, arriving = ends.heading, starts.heading
+    gap = starts.frames[start] - ends.frames[end]
+    moved = arriving.place.take(start, 1) - leaving.place.take(end, 1)
+    if paths.camera.moves:
+        middle = (ends.centres.take(end, 1) + starts.centres.take(start, 1)) / 2
+        moved[:WIDTH] -= paths.camera.shift(ends.frames[end], starts.frames[start], middle)[AXES]
+    span = gap + arriving.time[start] - leaving.time[end]
+    forward = moved - span * leaving.velocity.take(end, 1)
+    backward = moved - span * arriving.velocity.take(start, 1)
+    variance = _NOISE[:, None] ** 2 + (_BEND * paths.bend[:, None]) ** 2 * (gap / paths.frame_rate) ** _GROWTH
+    squared_height = paths.heights[ends.rows[end]] * paths.heights[starts.rows[start]]
+    misfit = ((forward**2 + backward**2) / variance).sum(0) / (2 * squared_height)
+    return _DELAY * np.log(gap / paths.stride) + _TAIL * np.log1p(misfit)

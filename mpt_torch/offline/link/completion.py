@@ -4,31 +4,29 @@ import numpy as np
 
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.interpolation import interpolate
+from mpt_torch.offline.link.candidates import horizon
 from mpt_torch.offline.link.overlaps import BoxIndex
-from mpt_torch.offline.link.paths import Paths, X
-from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths
+from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Paths, X, to_boxes
+from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths, spread
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
 from mpt_torch.tracking.settings import Settings
 
-BRIEF = 0.5
-FAINT = 0.1
-REACH = 1.0
-EXTEND_MEMORY = 0.4
-EXTEND_IOU = 0.5
-PATIENCE = 0.1
-LEAST = 1.0
-FILL = 1.5
-FILL_POWER = 1.0
-FILL_CAMERA = 1.0
-FORWARD = False
-INSIDE = True
+_BRIEF = 1.0  # seconds, or a quarter of a short clip
+_FAINT = 0.85  # times the mean score of the video's tracks
+_SPARE = 0.4  # times `high_score`; fainter detections are more often wrong than right
+_REACH = 0.5  # seconds that a track is extended by
+_PATIENCE = 0.1  # seconds without a detection that end an extension
+_ON_LINE = 0.5  # IoU
+_STRAY = 0.075  # a gap is filled if its seconds times the video's bend are below this
 
 
 def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
-    """Drop the tracks that are both brief and fainter than this video's usual box."""
+    """Drop the tracks that are both brief and faint for this video."""
     starts, lengths = run_lengths(new_track(rows))
     scores = np.add.reduceat(rows[:, SCORE], starts)
-    clutter = (lengths * stride < BRIEF * frame_rate) & (scores / lengths < scores.sum() / len(rows) * (1 - FAINT))
+    span = rows[starts + lengths - 1, FRAME].max() - rows[starts, FRAME].min()
+    brief = lengths * stride < min(_BRIEF * frame_rate, span / 4)
+    clutter = brief & (scores / lengths < _FAINT * scores.sum() / len(rows))
     return rows.compress(np.repeat(~clutter, lengths), 0) if clutter.any() else rows
 
 
@@ -36,7 +34,7 @@ def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -
     """The sound detections that no track has taken, as rows without an id."""
     detections = evidence.detections
     scores = detections[:, 5] * settings.score_scale + settings.score_offset
-    spare = (scores >= settings.min_score * LEAST) & (scores < np.inf)
+    spare = (scores >= max(settings.min_score, _SPARE * settings.high_score)) & (scores < np.inf)
     taken = rows[:, SOURCE].astype(np.int64)
     spare[taken[taken >= 0]] = False
     source = np.flatnonzero(spare)
@@ -52,54 +50,45 @@ def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -
 
 
 def extend(paths: Paths, spare: np.ndarray) -> np.ndarray:
-    """Continue each track from both its ends over the `spare` detections that lie on its line."""
-    rows, stride, rate = paths.rows, paths.stride, paths.frame_rate
-    if REACH == 0:
-        return rows
-    steps = np.arange(1, max(round(REACH * rate / stride), 1) + 1)
-    at = np.concatenate([paths.starts, paths.starts + paths.lengths - 1])
-    direction = np.repeat([-1, 1], len(paths.starts))
-    heading = paths.heading(at, -direction, max(EXTEND_MEMORY * rate, 2 * stride))
-    end, step = np.repeat(np.arange(len(at)), len(steps)), np.tile(steps, len(at))
-    offset = direction[end] * step * stride
-    origin = paths.frames[at][end]
-    moved = heading.velocity[:, end] * (offset - heading.time[end])
-    centres = np.stack([heading.place[0], (heading.place[1] + heading.place[2]) / 2])[:, end]
-    centres += [moved[0], (moved[1] + moved[2]) / 2 * 0.5]
-    centres += paths.camera.shift(origin, origin + offset, centres)
-    half = np.stack([heading.place[3], heading.place[2] - heading.place[1]])[:, end] / 2
+    """The rows of `paths`, and before each track the `spare` detections that lie on its line."""
+    rows, rate = paths.rows, paths.frame_rate / paths.stride
+    steps = np.arange(1, min(max(round(_REACH * rate), 1), 1000) + 1)
+    track, step = spread(np.full(len(paths.starts), len(steps)))
+    first, back = paths.starts[track], steps[step] * paths.stride
+    place, time, velocity = (part.take(track, -1) for part in paths.heading(paths.starts, 1))
+    place -= velocity * (back + time)
+    frames = paths.frames[first] - back
+    place[:WIDTH] += paths.camera.shift(paths.frames[first], frames, paths.centres(first))[AXES]
+    place[BOTTOM] = np.maximum(place[BOTTOM], place[TOP])  # a line may run on beyond its vanishing point
     index = BoxIndex(spare[:, FRAME], spare[:, BOX].T.copy())
-    query, found, overlap = index.overlaps(
-        origin + offset, np.concatenate([centres - half, centres + half]), EXTEND_IOU
-    )
-    alike = spare[found, LABEL] == rows[at[end[query]], LABEL]
-    if not FORWARD:
-        alike &= direction[end[query]] < 0
+    query, found, overlap = index.overlaps(frames, to_boxes(place), _ON_LINE)
+
     order = np.lexsort((found, query, -overlap))
-    order = order[alike[order]]
+    order = order[(spare[found, LABEL] == rows[first[query], LABEL])[order]]
+    order = order[np.sort(np.unique(found[order], return_index=True)[1])]  # each detection's best place
+    order = order[np.unique(query[order], return_index=True)[1]]  # each place's best detection
     query, found = query[order], found[order]
-    best = np.sort(np.unique(found, return_index=True)[1])
-    query, best_of = np.unique(query[best], return_index=True)
-    found = found[best][best_of]
-    hit = np.zeros((len(at), len(steps)), bool)
+
+    hit = np.zeros((len(paths.starts), len(steps)), bool)
     hit.flat[query] = True
-    lost = steps - np.maximum.accumulate(hit * steps, 1) > PATIENCE * rate / stride
-    keep = ~np.logical_or.accumulate(lost, 1).flat[query]
-    query, added = query[keep], spare[found[keep]]
-    added[:, ID] = rows[at[end[query]], ID]
-    order = np.lexsort((added[:, FRAME], added[:, ID]))
-    return np.insert(rows, (at + (direction > 0))[end[query[order]]], added[order], 0)
+    missed = steps - np.maximum.accumulate(hit * steps, 1)
+    unbroken = ~np.logical_or.accumulate(missed > _PATIENCE * rate, 1).flat[query]
+    # Backwards, so that the rows that go in at one place are in the order of their frames.
+    first, added = first[query[unbroken]][::-1], spare[found[unbroken]][::-1]
+    added[:, ID] = rows[first, ID]
+    order = np.argsort(np.append(first, np.arange(len(rows))), kind="stable")
+    return np.concatenate([added, rows]).take(order, 0)
 
 
 def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
-    """Fill the gaps in which a straight line over the ground is likely to stay on the person."""
-    longest = max(FILL * paths.frame_rate * (0.05 / paths.bend[X]) ** FILL_POWER, 2 * paths.stride)
+    """Fill the gaps in `rows` that are so short that people like those of `paths` keep near a straight line."""
+    longest = max(min(_STRAY / paths.bend[X] * paths.frame_rate, horizon(paths)), 2 * paths.stride)
     filled, new, before = interpolate(rows, ~new_track(rows) & (np.diff(rows[:, FRAME]) <= longest))
-    if paths.camera.sums is not None:
+    if paths.camera.moves:  # the line is straight over the ground, not in the image
         start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]
         boxes = filled[new, BOX].T
         centres = (boxes[:2] + boxes[2:]) / 2
         shift = paths.camera.shift(start, now, centres)
         shift -= paths.camera.shift(start, stop, centres) * ((now - start) / (stop - start))
-        filled[new, BOX] += np.tile(shift.T, 2) * FILL_CAMERA
+        filled[new, BOX] += np.tile(shift.T, 2)
     return filled

@@ -5,27 +5,23 @@ import numpy as np
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import Paths
 
-NEAR = 0.3
-ACROSS = 1
-JUMP = 0.0
+_NEAR = 0.3  # IoU
+_JOLT = 4.0  # times the video's mean
 
 
 def doubtful_joints(paths: Paths) -> np.ndarray:
-    """`[R - 1]`: between tracks, at every gap, and wherever somebody appears or vanishes on top of a track."""
+    """`[R - 1]`: between tracks, at gaps, at jumps, and where a track moves onto the place of one that has a gap."""
     frames, boxes = paths.frames, paths.boxes
-    gaps = np.flatnonzero(paths.breaks | (np.diff(frames) > paths.stride))
-    lasts, firsts = np.append(gaps, len(frames) - 1), np.append(0, gaps + 1)
-    edges = np.concatenate([lasts, firsts])
-    index = BoxIndex(frames, boxes)
-    ending = np.arange(len(edges)) < len(lasts)
-    before = np.zeros(len(frames) + 1, bool)
-    for across in ([0], [1], [0, 1])[ACROSS]:
-        when = frames[edges] + across * np.where(ending, paths.stride, -paths.stride)
-        query, other, _ = index.overlaps(when, boxes.take(edges, 1), NEAR)
-        before[other + (ending[query] ^ bool(across))] = True
-    if JUMP:
-        jolt = (np.abs(np.diff(paths.steady, 2)) / paths.heights[1:-1]).sum(0)
-        jolt *= ~(paths.breaks[1:] | paths.breaks[:-1])
-        before[2:-2] |= np.minimum(jolt[1:], jolt[:-1]) > JUMP * jolt.mean()
-    before[firsts] = True
-    return before[1:-1]
+    cut = np.ones(len(frames) + 1, bool)  # before each row, and after the last
+    cut[1:-1] = paths.breaks | (frames[1:] - frames[:-1] > paths.stride)
+    firsts, lasts = cut[:-1].nonzero()[0], cut[1:].nonzero()[0]
+    if len(frames) > 3 and _JOLT:
+        # A jump bends a path one way in the row before it, and back in the row after.
+        steady = paths.steady
+        jolts = np.abs(steady[:, 2:] + steady[:, :-2] - 2 * steady[:, 1:-1]).sum(0) / paths.heights[1:-1]
+        jolts *= ~(cut[1:-2] | cut[2:-1])
+        cut[2:-2] |= np.minimum(jolts[1:], jolts[:-1]) > _JOLT * jolts.mean() + 1e-6
+    missed = np.concatenate([frames[lasts] + paths.stride, frames[firsts] - paths.stride])
+    query, other, _ = BoxIndex(frames, boxes).overlaps(missed, boxes.take(np.append(lasts, firsts), 1), _NEAR)
+    cut[other + (query >= len(lasts))] = True
+    return cut[1:-1]

@@ -8,11 +8,8 @@ from torch.nn.functional import embedding_bag, normalize
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import SOURCE
 
-LOOK_MEMORY = 1.0
-LOOK_WEIGHT = 1.0
-LOOK_CAP = 4.0
-LOOK_FLOOR = 0.25
-LOOK_BIAS = 0.0
+MAX_LOG_ODDS = 5.0  # either way; a crop may show whoever stands in front
+_LOOK_MEMORY = 1.0  # seconds
 _PROBES = 128
 _CHUNK = 2048  # links scored at once
 
@@ -33,12 +30,12 @@ class Looks:
         other = similarity[known & (paths.track[at, None] != paths.track[at])]
         if len(same) and len(other) and (distance := np.median(same) - np.median(other)) > 1e-3:
             # The log odds of two normal distributions of one width.
-            self.middle = float(np.median(same) - distance * (0.5 + LOOK_BIAS))
-            self.slope = float(distance / max((same.var() + other.var()) / 2, (LOOK_FLOOR * distance) ** 2))
+            self.middle = float(np.median(same) - distance / 2)
+            self.slope = float(distance / max((same.var() + other.var()) / 2, (distance / 4) ** 2))
 
     def _mean(self, at: np.ndarray, direction: int) -> Tensor:
         """`[N, D]` unit mean embeddings of the rows before (-1) or after (1) the rows `at`; zero for none."""
-        near, _, weights = self.paths.context(at, direction, LOOK_MEMORY * self.paths.frame_rate)
+        near, _, weights = self.paths.context(at, direction, _LOOK_MEMORY)
         source = self.paths.rows[:, SOURCE][near].astype(np.int64)
         needed, bags = np.unique(source.clip(0), return_inverse=True)
         features = torch.from_numpy(np.asarray(self.embeddings[needed], self._dtype)).float()
@@ -60,4 +57,4 @@ class Looks:
             before, after = self._mean(ends, -1), self._mean(starts, 1)
             known = before.any(1).numpy()[end] & after.any(1).numpy()[begin]
             odds[part] = known * ((before @ after.T).numpy()[end, begin] - self.middle) * self.slope
-        return LOOK_WEIGHT * odds.clip(-LOOK_CAP, LOOK_CAP)
+        return odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)

@@ -35,11 +35,14 @@ def _solve(bounds: np.ndarray, later: np.ndarray, gain: np.ndarray) -> np.ndarra
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    pieces, columns = np.unique(later, return_inverse=True)
+    pieces, successors = np.unique(later, return_inverse=True)
     count = len(bounds) - 1
-    # Each end has a column of its own for staying alone. A weight of 0 would be no edge.
-    columns = np.insert(columns, bounds[1:], len(pieces) + np.arange(count))
-    weights = np.insert(np.ceil(gain * _RESOLUTION) + 1, bounds[1:], 1.5)
-    graph = csr_array((weights, columns, bounds + np.arange(count + 1)), shape=(count, len(pieces) + count))
-    _, chosen = min_weight_full_bipartite_matching(graph, maximize=True)
+    # After its links, each end has a column of its own for staying alone. A cost of 0 would be no edge.
+    bounds = (bounds + np.arange(count + 1)).astype(np.int32)
+    linking = np.ones(bounds[-1], bool)
+    linking[bounds[1:] - 1] = False
+    columns, costs = np.empty(len(linking), np.int32), np.full(len(linking), -1.5)
+    columns[linking], columns[~linking] = successors, len(pieces) + np.arange(count)
+    costs[linking] = np.floor(-gain * _RESOLUTION) - 1
+    _, chosen = min_weight_full_bipartite_matching(csr_array((costs, columns, bounds), (count, len(pieces) + count)))
     return np.append(pieces, np.full(count, -1))[chosen]

@@ -9,12 +9,16 @@ from mpt_torch.offline.link.camera import Camera
 from mpt_torch.offline.rows import BOX, FRAME, SCORE, new_track, run_lengths
 
 X, TOP, BOTTOM, WIDTH = range(4)  # an occlusion seldom spoils both the top and the bottom of a box
-_SAMPLES = 1024  # rows that a statistic of the video is taken from
-_CONTEXT = 12  # rows that a heading is fitted to
+AXES = [0, 1, 1]  # the image axis of each coordinate before the width
+
+_MEMORY = 0.4  # seconds over which a heading forgets, at the usual bend
+_MEMORY_POWER = 0.0
 _USUAL_BEND = np.array([0.1, 0.04, 0.05, 0.08])  # counts as ten rows, for clips too short to tell
-SCORE_POWER = 4
-RIDGE = 0.02
-SPAN = 2.5
+_CARRY = np.array([1, 0.5, 0.5, 0])[:, None]  # how much of a velocity lasts: the rest is gait, pose or occlusion
+_SCORE_POWER = 4  # a low score mostly means that part of the person is hidden, and the box is off
+_RIDGE = 0.02  # draws the velocity of a few rows towards 0
+_CONTEXT = 12  # rows that a heading is fitted to
+_SAMPLES = 1024  # rows that a statistic of the video is taken from
 
 
 class Heading(NamedTuple):
@@ -23,6 +27,12 @@ class Heading(NamedTuple):
     place: np.ndarray  # [4, N] the mean of those rows, in the image of the row's own frame
     time: np.ndarray  # [N] their mean frame, counted from the row's
     velocity: np.ndarray  # [4, N] a frame
+
+
+def to_boxes(places: np.ndarray) -> np.ndarray:
+    """`[4, N]` x1, y1, x2, y2 of `places` `[4, N]`."""
+    half = places[WIDTH] / 2
+    return np.array([places[X] - half, places[TOP], places[X] + half, places[BOTTOM]])
 
 
 class Paths:
@@ -34,20 +44,23 @@ class Paths:
         self.breaks = new_track(rows)
         self.starts, self.lengths = run_lengths(self.breaks)
         self.track = np.repeat(np.arange(len(self.starts)), self.lengths)
-        self.centres = (self.boxes[:2] + self.boxes[2:]) / 2
         self.heights = self.boxes[3] - self.boxes[1]
-        self.seen = np.stack([self.centres[0], self.boxes[1], self.boxes[3], self.boxes[2] - self.boxes[0]])
+        x1, y1, x2, y2 = self.boxes
+        self.places = np.array([(x1 + x2) / 2, y1, y2, x2 - x1])
+
+    def centres(self, at: np.ndarray | slice) -> np.ndarray:
+        """`[2, N]` of the rows `at`."""
+        return np.array([self.places[X][at], self.places[TOP][at] + self.heights[at] / 2])
 
     @cached_property
     def steady(self) -> np.ndarray:
-        """`[4, R]` as `seen`, less what the camera has added. Only differences within a track mean anything."""
-        if self.camera.sums is None:
-            return self.seen
-        shifts = self.camera.shift(self.frames[:-1], self.frames[1:], self.centres[:, :-1])
+        """`[4, R]` the places less what the camera has added. Only differences within a track mean anything."""
+        if not self.camera.moves:
+            return self.places
+        shifts = self.camera.shift(self.frames[:-1], self.frames[1:], self.centres(slice(-1)))
         shifts[:, self.starts[1:] - 1] = 0
-        drift, steady = np.cumsum(shifts, 1), self.seen.copy()
-        steady[X, 1:] -= drift[0]
-        steady[TOP:WIDTH, 1:] -= drift[1]
+        steady = self.places.copy()
+        steady[:WIDTH, 1:] -= shifts.cumsum(1)[AXES]
         return steady
 
     def bends(self, lag: int) -> np.ndarray:
@@ -62,37 +75,38 @@ class Paths:
     @cached_property
     def bend(self) -> np.ndarray:
         """`[4]` the mean second difference over half a second: how far people stray from a straight line."""
-        bends = np.abs(self.bends(max(round(self.frame_rate / 2 / self.stride), 1)))
+        bends = np.abs(self.bends(min(max(round(self.frame_rate / 2 / self.stride), 1), len(self.frames))))
         return (bends.sum(1) + 10 * _USUAL_BEND) / (bends.shape[1] + 10)
 
-    def context(self, at: np.ndarray, direction: int | np.ndarray, memory: float) -> tuple[np.ndarray, ...]:
-        """Rows of the same track from each row `at` `[N]` back (`direction` -1) or on (1).
+    def context(self, at: np.ndarray, direction: int, seconds: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows of the same track from each row `at` `[N]` back (`direction` -1) or on (1), thinning out further off.
 
         Returns:
-            The rows, their frames counted from that of `at`, and weights that fade over `memory` frames: `[K, N]`.
+            The rows, their frames counted from that of `at`, and weights that fade over `seconds`: each `[K, N]`.
         """
-        reach = max(SPAN * memory / self.stride, _CONTEXT)
-        steps = np.arange(_CONTEXT)
-        steps = np.round(steps + (reach - _CONTEXT) * (steps / _CONTEXT) ** 2).astype(np.int64)  # thinner further off
-        share = np.gradient(steps)[:, None]
-        wanted = at + direction * steps[:, None]
-        first = self.starts[self.track[at]]
-        near = wanted.clip(first, first + self.lengths[self.track[at]] - 1)
+        memory = self._frames(seconds)
+        steps = np.arange(_CONTEXT + 1)
+        beyond = min(max(2.5 * memory / self.stride - _CONTEXT, 0), 1e6)
+        steps = (steps + beyond * (steps / _CONTEXT) ** 2).round().astype(np.int64)[:, None]
+        wanted = at + direction * steps[:-1]
+        track = self.track[at]
+        near = wanted.clip(self.starts[track], self.starts[track] + self.lengths[track] - 1)
         times = self.frames[near] - self.frames[at]
-        # A low score mostly means that part of the person is hidden, and the box is off.
-        trust = self.rows[:, SCORE][near].clip(0.01, 1) ** SCORE_POWER
-        return near, times, (near == wanted) * share * np.exp(np.abs(times) / -memory) * trust
+        trust = np.log(self.rows[:, SCORE][near].clip(0.01, 1)) * _SCORE_POWER
+        return near, times, (near == wanted) * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)
 
-    def heading(self, at: np.ndarray, direction: int | np.ndarray, memory: float) -> Heading:
+    def heading(self, at: np.ndarray, direction: int) -> Heading:
         """Fit a line to the `context` of each row `at` `[N]`."""
-        near, times, weights = self.context(at, direction, memory)
-        heaviest = weights.max(0)
-        total = weights.sum(0)
-        weights /= total
+        seconds = _MEMORY * (_USUAL_BEND[X] / self.bend[X]) ** _MEMORY_POWER
+        near, times, weights = self.context(at, direction, seconds)
+        weights /= weights.sum(0)
         time = (weights * times).sum(0)
         times -= time
-        moves = self.steady.take(near, 1) - self.steady.take(at, 1)[:, None]
-        leverage = weights * times
-        scatter = (leverage * times).sum(0) + RIDGE * memory**2 * heaviest / total  # little evidence, no speed
-        place = self.seen.take(at, 1) + np.einsum("ckn,kn->cn", moves, weights)
-        return Heading(place, time, np.einsum("ckn,kn->cn", moves, leverage) / scatter)
+        steady, leverage = self.steady.take(near, 1), weights * times
+        steady -= steady[:, :1].copy()
+        scatter = (leverage * times).sum(0) + _RIDGE * self._frames(seconds) ** 2 * weights.max(0)
+        place = self.places.take(at, 1) + np.einsum("ckn,kn->cn", steady, weights)
+        return Heading(place, time, _CARRY * np.einsum("ckn,kn->cn", steady, leverage) / scatter)
+
+    def _frames(self, seconds: float) -> float:
+        return max(seconds * self.frame_rate, 2 * self.stride)
