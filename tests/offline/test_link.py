@@ -87,6 +87,16 @@ def test_ids_that_were_swapped_at_a_crossing_are_swapped_back():
     assert ids_of(result, range(100, 190)) == {2}
 
 
+def test_a_track_is_split_where_it_jumps_to_somebody_else():
+    result = linked(walk(1, range(1, 201)), walk(1, range(201, 401), y=300))
+    np.testing.assert_array_equal(result[:, ID], [1] * 200 + [2] * 200)
+
+
+def test_what_link_cannot_judge_stays_as_the_tracker_had_it():
+    assert count(linked(walk(1, range(1, 41)), walk(1, range(241, 281), y=300))) == 1
+    assert count(linked(walk(1, range(1, 41)), walk(1, range(44, 81), label=2))) == 1  # without `class_aware`
+
+
 def test_a_jerk_of_the_camera_in_a_gap_is_followed():
     warps = np.tile(np.eye(3), (100, 1, 1))
     warps[44, 0, 2] = 500  # into frame 45

@@ -55,13 +55,13 @@ def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, least: 
     # Ten tracks of five seconds stand in for what a short clip cannot tell.
     life = (len(paths.frames) * paths.stride / paths.frame_rate + 50) / (len(paths.starts) + 10)
     prior = _PRIOR + _STAY * math.log(min(life, 30))
-    found = []
+    labels, found = paths.rows[:, LABEL], []
     for begin in range(0, len(lasts), _BLOCK):
         end, start = _nearby(paths, ends, starts, slice(begin, begin + _BLOCK))
         last, first = ends.rows[end], starts.rows[start]
         kept = (first == last + 1) & (paths.track[first] == paths.track[last])
         gain = prior + _KEPT * kept - _cost(paths, ends, starts, end, start)
-        worth = ((gain > least) & (paths.rows[:, LABEL][last] == paths.rows[:, LABEL][first])).nonzero()[0]
+        worth = ((gain > least) & (kept | (labels[last] == labels[first]))).nonzero()[0]
         found.append((ends.pieces[end[worth]], starts.pieces[start[worth]], gain[worth]))
     return Links(*(np.concatenate(part) for part in zip(*found, strict=True)))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpt_torch.offline.link.candidates import horizon
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import Paths
 
@@ -13,7 +14,8 @@ def doubtful_joints(paths: Paths) -> np.ndarray:
     """`[R - 1]`: between tracks, at gaps, at jumps, and where a track moves onto the place of one that has a gap."""
     frames, boxes = paths.frames, paths.boxes
     cut = np.ones(len(frames) + 1, bool)  # before each row, and after the last
-    cut[1:-1] = paths.breaks | (frames[1:] - frames[:-1] > paths.stride)
+    gaps = frames[1:] - frames[:-1]
+    cut[1:-1] = paths.breaks | (gaps > paths.stride)
     firsts, lasts = cut[:-1].nonzero()[0], cut[1:].nonzero()[0]
     if len(frames) > 3 and _JOLT:
         # A jump bends a path one way in the row before it, and back in the row after.
@@ -24,4 +26,5 @@ def doubtful_joints(paths: Paths) -> np.ndarray:
     missed = np.concatenate([frames[lasts] + paths.stride, frames[firsts] - paths.stride])
     query, other, _ = BoxIndex(frames, boxes).overlaps(missed, boxes.take(np.append(lasts, firsts), 1), _NEAR)
     cut[other + (query >= len(lasts))] = True
-    return cut[1:-1]
+    # Nothing would join what the tracker has joined across a longer gap than links span.
+    return cut[1:-1] & (paths.breaks | (gaps <= horizon(paths)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpt_torch.offline.link.candidates import Links
 
-_WINDOW = 512  # ends that one solve decides
+_WINDOW = 512  # the fewest ends that one solve decides
 _RESOLUTION = 1024  # gains become whole numbers, so that rounding decides nothing
 
 
@@ -20,8 +20,9 @@ def predecessors(links: Links, end_frames: np.ndarray, horizon: float) -> np.nda
     frames, bounds = end_frames[earlier[heads]], np.append(heads, len(earlier))
     done = 0
     while done < len(heads):
-        stop = np.searchsorted(frames, frames[min(done + _WINDOW, len(heads)) - 1] + horizon, "right")
-        decided = stop if stop == len(heads) else max(np.searchsorted(frames, frames[stop] - horizon), done + _WINDOW)
+        until = max(frames[min(done + _WINDOW, len(heads)) - 1], frames[done] + horizon)
+        decided, stop = frames.searchsorted([until, until + horizon], "right")
+        decided = stop if stop == len(heads) else decided
         window = slice(bounds[done], bounds[stop])
         free = previous[later[window]] == later[window]
         chosen = _solve(bounds[done : stop + 1] - bounds[done], later[window], gain[window] * free)[: decided - done]
