@@ -111,7 +111,7 @@ def wait_for(condition, process, patience=600):
     """The first true value of `condition()`, while `process` lives."""
     deadline = time.monotonic() + patience
     while not (value := condition()):
-        assert process.poll() is None, f"it ended first, with status {process.returncode}"
+        assert process.poll() is None, f"it ended first: {process.communicate()}"
         assert time.monotonic() < deadline, "it did not happen"
         time.sleep(0.02)
     return value

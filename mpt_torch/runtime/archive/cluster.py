@@ -122,7 +122,7 @@ class _Dispatcher:
                 self.client.cancel([future for future, _ in self.running.values()])
 
     def _hear(self, event: tuple[float, dict[str, Any]]) -> None:
-        self.heard.extend(event[1].items())
+        self.heard.extend(event[1]["progress"].items())
 
     def _wait(self) -> None:
         if self.running:

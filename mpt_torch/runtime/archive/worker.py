@@ -60,7 +60,7 @@ class _Relay(Tally):
             raise _Abandoned
         self._news[name] = (float(progress.first_share), float(progress.share), progress.frames)
         if time.monotonic() - self._sent > _REPORT_EVERY:
-            self._worker.log_event(self._topic, self._news)
+            self._worker.log_event(self._topic, {"progress": self._news})
             self._news, self._sent = {}, time.monotonic()
 
     def conclude(self, outcome: Outcome) -> None:

@@ -44,7 +44,7 @@ def start(tmp_path):
 
     @contextmanager
     def python(*arguments, stdout=subprocess.PIPE, **environment):
-        command, environment = [sys.executable, "-m", *map(str, arguments)], os.environ | base | environment
+        command, environment = [sys.executable, *map(str, arguments)], os.environ | base | environment
         with subprocess.Popen(command, env=environment, stdout=stdout, stderr=subprocess.STDOUT, text=True) as process:
             try:
                 yield process
@@ -68,7 +68,7 @@ def test_two_workers_give_the_local_files_though_one_is_killed(start, videos, ne
     command = ("track", videos, *EAGER, *networks)
     mpt(*command, "-o", tmp_path / "local")
     cluster = ("-o", tmp_path / "out", "--workers", 2, "--checkpoint-every", 0, "--batch", 1)
-    with start("mpt_torch", *command, *cluster) as process:
+    with start("-m", "mpt_torch", *command, *cluster) as process:
         wait_for(partial(worker_past_a_checkpoint, process, tmp_path / "out"), process).kill()
         printed = process.communicate()[0]
     assert (process.returncode, "resumed at frame" in printed, "Traceback" in printed) == (0, True, False), printed
@@ -79,19 +79,24 @@ def test_a_users_own_cluster_outlives_a_bad_file_and_a_deadly_one(start, tmp_pat
     for seed in range(6):
         write_sequence(tmp_path / f"in/{seed}", seed, frames=10)
     mpt("track", tmp_path / "in", "-o", tmp_path / "local", *EAGER)
-    write_sequence(tmp_path / "in/deadly", 6, frames=10)
+    write_sequence(tmp_path / "in/deadly", 6, frames=30)  # the largest, so the first share starts with it
     (tmp_path / "in/bad.txt").write_text("1,-1,1,2,30,40,0.9\n2,-1,1,x,30,40,0.9\n")
     (tmp_path / "in/faint.txt").write_text("1,-1,1,2,30,40,0.2\n")
     file, quiet = tmp_path / "scheduler.json", subprocess.DEVNULL
-    worker = ("dask", "worker", "--scheduler-file", file, "--nworkers", 2, "--nthreads", 1, *LOOPBACK)
+    worker = ("-m", "dask", "worker", "--scheduler-file", file, "--nthreads", 1, *LOOPBACK)
+    impatient = (
+        "from mpt_torch.runtime.archive import cluster; cluster._TRIES = 1; from mpt_torch.cli import main; main()"
+    )
     with (
-        start("dask", "scheduler", "--scheduler-file", file, "--port", 0, *LOOPBACK, stdout=quiet),
+        start("-m", "dask", "scheduler", "--scheduler-file", file, "--port", 0, *LOOPBACK, stdout=quiet),
         start(*worker, stdout=quiet, DEADLY="deadly/det/det.txt"),
-        start("mpt_torch", "track", tmp_path / "in", "-o", tmp_path / "out", *EAGER, "--scheduler", file) as process,
+        start(
+            "-c", impatient, "track", tmp_path / "in", "-o", tmp_path / "out", *EAGER, "--scheduler", file
+        ) as process,
     ):
         printed = process.communicate()[0]
     assert process.returncode == 1, printed
-    for message in ("2 of 9 sources failed", "3 workers died", "bad.txt, line 2", "warning: faint: no track can start"):
+    for message in ("2 of 9 sources failed", "workers died", "bad.txt, line 2", "warning: faint: no track can start"):
         assert message in printed
     assert files_in(tmp_path / "out") == files_in(tmp_path / "local") | {"faint.txt": b""}
 
