@@ -1,13 +1,15 @@
 """Smoothing by as much as the video's jitter outweighs its motion."""
 
+import math
+
 import numpy as np
 
 from mpt_torch.offline.link.paths import BOTTOM, TOP, WIDTH, Paths, X, to_boxes
 from mpt_torch.offline.rows import SCORE, SOURCE
 
-_STIFFNESS = 1500.0  # where all is jitter
-_POSING = 1.8  # people who walk stay below this, and dancers above
-_POSING_POWER = 14.0
+_STIFFNESS = 0.3
+_STIFFEST = 3000.0
+_POSING = 1.75  # four steps bend a walker's height less than this many times as much as one, and a dancer's more
 _FILLED = 0.05  # the weight of an interpolated box
 
 
@@ -41,7 +43,12 @@ def _stiffness(paths: Paths) -> float:
     one, four, eight = (paths.bends(lag) for lag in (1, 4, 8))
     if min(one.shape[1], four.shape[1], eight.shape[1]) == 0:
         return 0
-    turning = np.abs(eight[X]).mean() / (np.abs(one[X]).mean() + 1e-9)
-    posing = np.abs(four[BOTTOM] - four[TOP]).mean() / (np.abs(one[BOTTOM] - one[TOP]).mean() + 1e-9)
-    stiffness = _STIFFNESS / max(turning, 1) ** 2 / (1 + (posing / _POSING) ** _POSING_POWER)
-    return min(float(stiffness) * paths.stride**3, 1e8)  # the limit keeps the system well conditioned
+    height = np.abs(one[BOTTOM] - one[TOP]).mean()
+    sideways = np.abs(one[X]).mean()
+    jitter = min(sideways, height / 2)  # at a low frame rate even one step bends x, while the height hardly changes
+    if jitter < 1e-6:
+        return 0
+    turning = math.sqrt(max(np.abs(eight[X]).mean() ** 2 - sideways**2, (sideways / 4) ** 2))
+    posing = np.abs(four[BOTTOM] - four[TOP]).mean() / height
+    stiffness = min(_STIFFNESS * jitter / turning**3, _STIFFEST) / (1 + (posing / _POSING) ** 20)
+    return min(float(stiffness) * paths.stride**3, 1e7)  # the limit keeps the system well conditioned
