@@ -32,6 +32,18 @@ def iou(first: Tensor, second: Tensor) -> Tensor:
     return shared / union
 
 
+def buffered_iou(first: Tensor, second: Tensor, margin: Tensor) -> Tensor:
+    """IoU `[B, ...]` after both boxes have grown on each side by `margin` `[B, 2, ...]` in x and y."""
+    ax1, ay1, ax2, ay2 = first.unbind(1)
+    bx1, by1, bx2, by2 = second.unbind(1)
+    wider, taller = (2 * margin).unbind(1)
+    width = (torch.minimum(ax2, bx2) - torch.maximum(ax1, bx1) + wider).relu()
+    height = (torch.minimum(ay2, by2) - torch.maximum(ay1, by1) + taller).relu()
+    shared = width * height
+    areas = (ax2 - ax1 + wider) * (ay2 - ay1 + taller) + (bx2 - bx1 + wider) * (by2 - by1 + taller)
+    return shared / (areas - shared)
+
+
 def hull_size(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Width and height `[B, ...]` of the smallest box around both."""
     ax1, ay1, ax2, ay2 = first.unbind(1)

@@ -71,5 +71,10 @@ def noise_variance(settings: Settings, values: Values, coordinates: Tensor, kind
     if settings.filter == "deepsort":
         deviation = torch.where(axis == 2, _ASPECT_NOISE[kind][order], share * height)
     else:
-        deviation = share * torch.where((axis == 0) | (axis == 2), coordinates[:, 2:3].clamp(min=MIN_SIZE), height)
+        across = (axis == 0) | (axis == 2)
+        if kind != "measurement":
+            share = share * torch.where(across, 1, values["vertical_noise"][:, :, None])
+        if kind != "measurement" and order == 0:
+            share = share * torch.where(axis < 2, 1, values["size_noise"][:, :, None])
+        deviation = share * torch.where(across, coordinates[:, 2:3].clamp(min=MIN_SIZE), height)
     return deviation * deviation

@@ -9,13 +9,14 @@ from torch import Tensor
 from mpt_torch.ops import boxes as geometry
 from mpt_torch.tracking.appearance import appearance_distance
 from mpt_torch.tracking.coordinates import to_boxes
-from mpt_torch.tracking.detections import Observed
+from mpt_torch.tracking.detections import MIN_SIZE, Observed
 from mpt_torch.tracking.kalman import mahalanobis
 from mpt_torch.tracking.settings import Settings, TrackedDistance, Values
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.tracked_boxes import Origins, tracked_distance
 
 _TRACKED = get_args(TrackedDistance)
+_APART = 1e3  # finite, so that gradients are too
 
 
 class Pairs:
@@ -59,6 +60,8 @@ class Pairs:
             return torch.where(
                 near < self.value("rda_threshold"), near, (near + geometry.aspect_mismatch(*self.boxes)) * 0.5
             )
+        if name == "buffered":
+            return self._buffered()
         if name in _TRACKED:
             assert self.origins is not None
             return tracked_distance(self.settings, name, self.boxes[0][:, :, :, 0], self.origins)
@@ -66,6 +69,19 @@ class Pairs:
             motion = self.distance(self.settings.motion_distance)
             return 1 - (1 - motion) * self.seen.scores[:, None] if self.settings.score_fusion else motion
         return self._fused()
+
+    def _buffered(self) -> Tensor:
+        """An overlap that forgives what the filter does not know, and three cues to how far away a person stands."""
+        tracks, detections = self.boxes
+        deviation = self.state.motion.covariance[0][:, :2].clamp(min=MIN_SIZE**2).sqrt()
+        overlap = geometry.buffered_iou(tracks, detections, (self.value("buffer_scale") * deviation)[:, :, :, None])
+        feet = (tracks[:, 3] - detections[:, 3]).abs() / geometry.hull_size(tracks, detections)[1]
+        own, theirs = tracks[:, 3] - tracks[:, 1], detections[:, 3] - detections[:, 1]
+        height = (own - theirs).abs() / torch.maximum(own, theirs)
+        score = (self.state.scores[:, :, None] - self.seen.scores[:, None]).abs()
+        depth = self.value("foot_weight") * feet + self.value("height_weight") * height
+        # Boxes that do not touch stay out of reach, however alike they look.
+        return torch.where(overlap > 0, 1 - overlap + depth + self.value("score_weight") * score, _APART)
 
     def _fused(self) -> Tensor:
         motion = self.value("motion_weight") * self.distance("motion")

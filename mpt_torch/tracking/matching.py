@@ -49,6 +49,8 @@ def _main_stages(settings: Settings, affinity: Tensor, seen: Observed, age: Tens
 def _solve(settings: Settings, affinity: Tensor, seen: Observed) -> Matches:
     if settings.solver == "greedy":
         return Matches(*match_greedily(affinity, seen.scores, settings.solver_budget))
+    if settings.favour_close:
+        affinity = affinity.detach() * affinity.detach().abs()
     if settings.masking:
         return Matches(*maximise_gain(affinity, settings.solver_budget))
     # Lifted until the worst pair gains nothing, every pair competes; those beyond their limit are undone afterwards.

@@ -12,11 +12,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from torch import Tensor
 
 TrackedDistance = Literal["displacement", "tracked_iou", "tracked_sum"]
-MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda", TrackedDistance]
+MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda", "buffered", TrackedDistance]
 Values = Mapping[str, Tensor]
 """The numeric settings by name, each `[B, 1]` or `[1, 1]`."""
 
 _DISTANCES = ("motion_distance", "gate", "low_distance", "rematch_distance")
+_NEED_COVARIANCE = ("mahalanobis", "buffered")
 
 
 def _number(default: float, description: str, **limits: Any) -> Any:
@@ -57,6 +58,8 @@ class Settings(BaseModel):
     velocity_noise: float = _number(1 / 160, "Process noise of a velocity, likewise.", gt=0)
     acceleration_noise: float = _number(1 / 180, "Process noise of an acceleration, likewise.", gt=0)
     measurement_noise: float = _number(1 / 20, "Noise of a detection, likewise.", gt=0)
+    size_noise: float = _number(1.0, "Factor on the process noise of width and height (`botsort`, `feet`).", gt=0)
+    vertical_noise: float = _number(1.0, "Factor on the process noise of y and height (`botsort`, `feet`).", gt=0)
     nsa: Literal["none", "variance", "deviation"] = Field(
         "variance", description="Which measure of a detection's noise is scaled by 1 - score (NSA)."
     )
@@ -74,6 +77,10 @@ class Settings(BaseModel):
     adjacent_gate: Literal["distance", "overlap", "none"] = Field(
         "distance", description="`tracked_iou` forbids 1 - IoU above `adjacent_iou`, or IoU below it, or nothing."
     )
+    buffer_scale: float = _number(1.0, "`buffered` widens both boxes by so many deviations of the predicted place.")
+    foot_weight: float = _number(1.0, "Its weight on the offset between the bottom edges, over the joint height.")
+    height_weight: float = _number(1.0, "Its weight on the difference in height, over the greater height.")
+    score_weight: float = _number(0.2, "Its weight on the change of score since the track's last detection.")
     score_fusion: bool = Field(False, description="Multiply the motion similarity by the detection's score.")
     max_distance: float = _number(0.8, "Limit for a high detection matched on motion alone (d_max).", gt=0)
     appearance_distance: Literal["none", "cosine", "l2"] = Field(
@@ -110,6 +117,7 @@ class Settings(BaseModel):
         "optimal", description="The least total distance, or each detection's nearest free track in order of score."
     )
     masking: bool = Field(True, description="Pairs beyond their limit are left out before solving, not undone after.")
+    favour_close: bool = Field(False, description="Maximise squared affinities: one close pair beats two loose ones.")
     rematch: Literal["none", "tentative", "active", "all"] = Field(
         "none",
         description="Which unmatched tracks get a last stage with the high detections that are left. With `tentative` "
@@ -149,6 +157,8 @@ class Settings(BaseModel):
     # Duplicates and output
     remove_duplicates: bool = Field(False, description="Of a seen and a lost track in one place, end the shorter.")
     duplicate_overlap: float = _share(0.85, "The IoU above which they are in one place.")
+    blend_boxes: bool = Field(False, description="Report a box between the filter's and the detection's.")
+    detection_share: float = _share(0.75, "The detection's share in that box.")
     output_filter: bool = Field(False, description="Hide small and wide boxes, as ByteTrack's evaluation does.")
     min_area: float = _number(100.0, "`output_filter` hides boxes of this many pixels or fewer.")
     max_aspect: float = _number(1.6, "`output_filter` hides boxes whose width over height is above this.", gt=0)
@@ -171,7 +181,7 @@ class Settings(BaseModel):
     def _parts_fit(self) -> "Settings":
         if self.filter == "none":
             needy = [name for name in ("acceleration", "divergence_noise", "fading") if getattr(self, name)]
-            if needy := needy + [name for name in _DISTANCES if getattr(self, name) == "mahalanobis"]:
+            if needy := needy + [name for name in _DISTANCES if getattr(self, name) in _NEED_COVARIANCE]:
                 raise ValueError(f"{needy[0]}={getattr(self, needy[0])} needs a Kalman filter, but filter is none")
         return self
 
@@ -193,6 +203,10 @@ class Settings(BaseModel):
         """Whether any distance uses a network's displacements, tracked boxes or adjacent IoU."""
         return any(getattr(self, name) in get_args(TrackedDistance) for name in _DISTANCES)
 
+    def uses(self, distance: str) -> bool:
+        """Whether any stage or gate is set to this distance."""
+        return any(getattr(self, name) == distance for name in _DISTANCES)
+
     def structure(self) -> dict[str, Any]:
         """The settings that choose the step's code."""
         return self.model_dump(exclude={*NUMERIC, "post", "aflink_weights"})
@@ -204,6 +218,9 @@ NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.a
 def read_by_step(settings: Settings) -> tuple[str, ...]:
     """The numeric settings, but for those of parts that are switched off."""
     parts = [
+        (settings.filter in ("botsort", "feet"), {"size_noise", "vertical_noise"}),
+        (settings.uses("buffered"), {"buffer_scale", "foot_weight", "height_weight", "score_weight"}),
+        (settings.blend_boxes, {"detection_share"}),
         (settings.rematch != "none", {"max_rematch_distance"}),
         (settings.tentative, {"confirm_hits", "grace_steps"}),
         (settings.remove_duplicates, {"duplicate_overlap"}),

@@ -67,6 +67,9 @@ def step(
     if active is not None:
         state = _hold(active, state, before)
     boxes = to_boxes(settings, state.motion.mean[0])
+    if settings.blend_boxes:
+        share = torch.where(index >= 0, values["detection_share"], 0)[:, None]
+        boxes = boxes + share * (taken(seen.boxes, index) - boxes)
     shown = lifecycle.shown(settings, values, state, boxes)
     return state, Tracks(
         valid=shown & (index >= 0),

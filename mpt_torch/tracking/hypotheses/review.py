@@ -93,6 +93,8 @@ def _fit(pairs: Pairs, pool: Hypotheses, slot: Tensor) -> Tensor:
     """`[B, H, M]` by the tracks' own distance. A hypothesis shares its track's class and appearance."""
     ids = torch.where(pool.age > pairs.values["max_age"] + 1, 0, pool.ids)
     view = replace(pairs.state, ids=ids, labels=taken(pairs.state.labels, slot), motion=pool.motion, memory=None)
+    if pairs.settings.uses("buffered"):
+        view = replace(view, scores=taken(view.scores, slot))
     theirs = Pairs(pairs.settings, pairs.values, view, pairs.seen, pairs.origins)
     if pairs.comparable is not None:
         theirs.comparable = rows_of(pairs.comparable, slot)
