@@ -2,6 +2,7 @@
 
 import functools
 import json
+import operator
 import shutil
 from collections.abc import Sequence
 from dataclasses import fields
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from mpt_torch.io.atomic import atomic_path
 from mpt_torch.io.states import named_tensors
@@ -134,9 +135,27 @@ def export_step(
 
 
 def _save_program(program: "ExportedProgram", path: Path) -> None:
+    for module in program.graph_module.modules():
+        if isinstance(module, fx.GraphModule):
+            _spell_out_sums(module)
     examples, program.example_inputs = program.example_inputs, None  # they would be stored as a pickle
     torch.export.save(program, path)
     program.example_inputs = examples
+
+
+def _spell_out_sums(module: fx.GraphModule) -> None:
+    """Tracing a loop turns sums of sizes into `sym_sum`, which `torch.export.save` cannot write."""
+    for node in module.graph.find_nodes(op="call_function", target=torch.sym_sum):
+        terms: Any = node.args[0]
+        total = terms[0]
+        with module.graph.inserting_before(node):
+            for term in terms[1:]:
+                value = sum(part.meta["val"] if isinstance(part, fx.Node) else part for part in (total, term))
+                total = module.graph.call_function(operator.add, (total, term))
+                total.meta = {**node.meta, "val": value}
+        node.replace_all_uses_with(total)
+        module.graph.erase_node(node)
+    module.recompile()
 
 
 def _manifest(module: FlatStep) -> dict[str, Any]:

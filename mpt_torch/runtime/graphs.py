@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mpt_torch.runtime.packages import Stepper, failure
 
-SOLVER_BUDGET = 24  # docs/gpu.md shows how it was chosen
+SOLVER_BUDGET = 16  # docs/gpu.md shows how it was chosen
 Capture = Callable[[Stepper, list[Tensor]], tuple[Callable[[], None], list[Tensor]]]
 
 
