@@ -5,8 +5,10 @@ real data, with stand-ins for the reader's own videos, and with a few steps of w
 camera, a cluster, a GPU, a compile, an idle machine or a file that we lack is only parsed.
 """
 
+import inspect
 import shutil
 from pathlib import Path
+from typing import get_type_hints
 
 import pytest
 import typer
@@ -33,8 +35,9 @@ def parse(arguments):
 
 def inputs_of(context):
     """The paths that a command reads."""
+    hints = get_type_hints(inspect.unwrap(context.command.callback))
     for parameter in context.command.params:
-        is_path = parameter.param_type_name == "argument" or parameter.type.name == "path"
+        is_path = not parameter.opts[0].startswith("-") or "Path" in str(hints.get(parameter.name))
         if is_path and not {"-o", "--output"} & set(parameter.opts) and (value := context.params[parameter.name]):
             yield from map(str, value if isinstance(value, list | tuple) else [value])
 
