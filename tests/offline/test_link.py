@@ -137,6 +137,12 @@ def test_a_brief_faint_track_is_dropped_and_a_brief_clear_one_is_not():
     np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(100), 102, 103])
 
 
+def test_the_faint_end_of_a_track_is_dropped_and_a_faint_track_is_not():
+    fading = walk(1, range(1, 101), score=np.repeat([0.9, 0.2, 0.9, 0.2], [40, 10, 40, 10]))
+    result = linked(fading, walk(2, range(1, 101), y=400), walk(3, range(1, 51), y=700, score=0.3))
+    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(90), *range(100, 250)])
+
+
 def test_jitter_is_smoothed_and_a_dance_is_not():
     truth = walk(1, range(1, 301))
     noise = np.random.default_rng(0).normal(size=(300, 4))

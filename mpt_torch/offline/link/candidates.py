@@ -11,16 +11,16 @@ from mpt_torch.offline.rows import LABEL
 _HORIZON = 3.0  # seconds
 
 # The terms of a link's log odds.
-_PRIOR = 11.0
-_STAY = 1.5  # for the logarithm of a track's mean life in seconds: where newcomers are rare, links are likely
-_KEPT = 1.7  # for the link that the tracker made
+_PRIOR = 10.3
+_STAY = 1.75  # for the logarithm of a track's mean life in seconds: where newcomers are rare, links are likely
+_KEPT = 2.0  # for the link that the tracker made
 _DELAY = 0.7  # against the logarithm of the gap in steps
 _TAIL = 4.0  # against the logarithm of 1 + misfit: Student's t, since boxes next to an occlusion can be far off
 
 # The misfit's scale, in heights.
-_NOISE = np.array([0.07, 0.035, 0.035, 0.125])
-_BEND = 2.1  # times the video's bend, after a gap of a second
-_GROWTH = 0.3  # the variance grows as this power of the gap
+_NOISE = np.array([0.08, 0.035, 0.035, 0.11])
+_BEND = 2.2  # times the video's bend, after a gap of a second
+_GROWTH = 0.25  # the variance grows as this power of the gap
 
 _GATE = 4.0  # scales within which a pair is scored at all
 _BLOCK = 96  # ends compared at once

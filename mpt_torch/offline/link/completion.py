@@ -11,23 +11,28 @@ from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_tra
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
 from mpt_torch.tracking.settings import Settings
 
-_BRIEF = 1.0  # seconds, or a quarter of a short clip
+_BRIEF = 1.5  # seconds, or a quarter of a short clip
 _FAINT = 0.85  # times the mean score of the video's tracks
-_SPARE = 0.4  # times `high_score`; fainter detections are more often wrong than right
+_TRAILING = 0.6  # likewise
+_SPARE = 0.6  # times `high_score`; fainter detections are more often wrong than right
 _REACH = 0.5  # seconds that a track is extended by
 _PATIENCE = 0.1  # seconds without a detection that end an extension
 _ON_LINE = 0.5  # IoU
-_STRAY = 0.075  # a gap is filled if its seconds times the video's bend are below this
+_STRAY = 0.055  # over the video's bend: the seconds of gap that a second of track on either side bridges
 
 
 def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
-    """Drop the tracks that are both brief and faint for this video."""
+    """Drop the tracks that are both brief and faint for this video, and the very faint rows that end any track."""
     starts, lengths = run_lengths(new_track(rows))
-    scores = np.add.reduceat(rows[:, SCORE], starts)
+    scores = rows[:, SCORE] / (rows[:, SCORE].mean() or 1)
     span = rows[starts + lengths - 1, FRAME].max() - rows[starts, FRAME].min()
     brief = lengths * stride < min(_BRIEF * frame_rate, span / 4)
-    clutter = brief & (scores / lengths < _FAINT * scores.sum() / len(rows))
-    return rows.compress(np.repeat(~clutter, lengths), 0) if clutter.any() else rows
+    clutter = brief & (np.add.reduceat(scores, starts) < _FAINT * lengths)
+    # After somebody has left, a tracker often goes on for a while over whatever is near.
+    numbers = np.arange(len(rows))
+    last = np.maximum.reduceat(np.where(scores >= _TRAILING, numbers, -1), starts)
+    last = np.where(last < 0, len(rows), last)
+    return rows.compress(numbers <= np.repeat(np.where(clutter, -1, last), lengths), 0)
 
 
 def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
@@ -81,9 +86,17 @@ def extend(paths: Paths, spare: np.ndarray) -> np.ndarray:
 
 
 def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
-    """Fill the gaps in `rows` that are so short that people like those of `paths` keep near a straight line."""
-    longest = max(min(_STRAY / paths.bend[X] * paths.frame_rate, horizon(paths)), 2 * paths.stride)
-    filled, new, before = interpolate(rows, ~new_track(rows) & (np.diff(rows[:, FRAME]) <= longest))
+    """Fill the gaps in `rows` in which a straight line is likely to stay on somebody who moves as in `paths`."""
+    breaks, gaps = new_track(rows), np.diff(rows[:, FRAME])
+    starts, lengths = run_lengths(breaks)
+    at = ((gaps > 1) & ~breaks).nonzero()[0]
+    track = starts.searchsorted(at, "right") - 1
+    # A gap with little of the track on one side is often no gap: somebody left, and something else was seen.
+    support = np.minimum(at + 1 - starts[track], (starts + lengths)[track] - at - 1) * paths.stride / paths.frame_rate
+    longest = _STRAY / paths.bend[X] * np.sqrt(np.minimum(support, 4)) * paths.frame_rate
+    wanted = np.zeros(len(gaps), bool)
+    wanted[at] = gaps[at] <= longest.clip(2 * paths.stride, horizon(paths))
+    filled, new, before = interpolate(rows, wanted)
     if paths.camera.moves:  # the line is straight over the ground, not in the image
         start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]
         boxes = filled[new, BOX].T

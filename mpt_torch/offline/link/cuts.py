@@ -17,7 +17,7 @@ def doubtful_joints(paths: Paths) -> np.ndarray:
     gaps = frames[1:] - frames[:-1]
     cut[1:-1] = paths.breaks | (gaps > paths.stride)
     firsts, lasts = cut[:-1].nonzero()[0], cut[1:].nonzero()[0]
-    if len(frames) > 3 and _JOLT:
+    if len(frames) > 3:
         # A jump bends a path one way in the row before it, and back in the row after.
         steady = paths.steady
         jolts = np.abs(steady[:, 2:] + steady[:, :-2] - 2 * steady[:, 1:-1]).sum(0) / paths.heights[1:-1]

@@ -11,8 +11,7 @@ from mpt_torch.offline.rows import BOX, FRAME, SCORE, new_track, run_lengths
 X, TOP, BOTTOM, WIDTH = range(4)  # an occlusion seldom spoils both the top and the bottom of a box
 AXES = [0, 1, 1]  # the image axis of each coordinate before the width
 
-_MEMORY = 0.4  # seconds over which a heading forgets, at the usual bend
-_MEMORY_POWER = 0.0
+_MEMORY = 0.4  # seconds over which a heading forgets
 _USUAL_BEND = np.array([0.1, 0.04, 0.05, 0.08])  # counts as ten rows, for clips too short to tell
 _CARRY = np.array([1, 0.5, 0.5, 0])[:, None]  # how much of a velocity lasts: the rest is gait, pose or occlusion
 _SCORE_POWER = 4  # a low score mostly means that part of the person is hidden, and the box is off
@@ -97,14 +96,13 @@ class Paths:
 
     def heading(self, at: np.ndarray, direction: int) -> Heading:
         """Fit a line to the `context` of each row `at` `[N]`."""
-        seconds = _MEMORY * (_USUAL_BEND[X] / self.bend[X]) ** _MEMORY_POWER
-        near, times, weights = self.context(at, direction, seconds)
+        near, times, weights = self.context(at, direction, _MEMORY)
         weights /= weights.sum(0)
         time = (weights * times).sum(0)
         times -= time
         steady, leverage = self.steady.take(near, 1), weights * times
         steady -= steady[:, :1].copy()
-        scatter = (leverage * times).sum(0) + _RIDGE * self._frames(seconds) ** 2 * weights.max(0)
+        scatter = (leverage * times).sum(0) + _RIDGE * self._frames(_MEMORY) ** 2 * weights.max(0)
         place = self.places.take(at, 1) + np.einsum("ckn,kn->cn", steady, weights)
         return Heading(place, time, _CARRY * np.einsum("ckn,kn->cn", steady, leverage) / scatter)
 

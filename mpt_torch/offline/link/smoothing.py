@@ -7,9 +7,9 @@ import numpy as np
 from mpt_torch.offline.link.paths import BOTTOM, TOP, WIDTH, Paths, X, to_boxes
 from mpt_torch.offline.rows import SCORE, SOURCE
 
-_STIFFNESS = 0.3
+_STIFFNESS = 0.5
 _STIFFEST = 3000.0
-_POSING = 1.75  # four steps bend a walker's height less than this many times as much as one, and a dancer's more
+_POSING = 1.8  # four steps bend a walker's height less than this many times as much as one, and a dancer's more
 _FILLED = 0.05  # the weight of an interpolated box
 
 
