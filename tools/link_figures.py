@@ -29,8 +29,7 @@ from mpt_torch.tracking.settings import Settings
 
 PACKAGE = "mpt_torch.offline.link."
 WITHOUT: dict[str, dict[str, Any]] = {
-    "relinking": {"_ROUNDS": 0},
-    "the second round": {"_ROUNDS": 1},
+    "relinking": {"relink": lambda paths, embeddings: paths.rows},
     "cuts inside tracks": {"relinking.doubtful_joints": lambda paths: paths.breaks},
     "the camera": {"camera._STILL": np.inf},
     "dropping clutter": {"completion._BRIEF": 0},

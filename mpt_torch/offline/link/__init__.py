@@ -13,8 +13,6 @@ from mpt_torch.offline.link.smoothing import smooth
 from mpt_torch.offline.rows import BOX, ID, SOURCE
 from mpt_torch.tracking.settings import Settings
 
-_ROUNDS = 2  # the second fits its headings to tracks that the first has mended
-
 
 def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
     """The whole default post-processing of one video's `rows` from `by_track`."""
@@ -24,8 +22,7 @@ def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray
     if len(evidence.detections):
         rows = _as_detected(rows, evidence.detections)
         embeddings = None if settings.appearance_distance == "none" else evidence.embeddings
-    for _ in range(_ROUNDS):
-        rows = relink(follow(rows), embeddings)
+    rows = relink(follow(rows), embeddings)
     detected = follow(without_clutter(rows, evidence.stride, settings.frame_rate))
     whole = follow(fill(extend(detected, spare_detections(rows, settings, evidence)), detected))
     rows = whole.rows

@@ -11,9 +11,9 @@ from mpt_torch.offline.rows import LABEL
 _HORIZON = 3.0  # seconds
 
 # The terms of a link's log odds.
-_PRIOR = 10.3
+_PRIOR = 9.5
 _STAY = 1.75  # for the logarithm of a track's mean life in seconds: where newcomers are rare, links are likely
-_KEPT = 2.0  # for the link that the tracker made
+_KEPT = 1.8  # for the link that the tracker made
 _DELAY = 0.7  # against the logarithm of the gap in steps
 _TAIL = 4.0  # against the logarithm of 1 + misfit: Student's t, since boxes next to an occlusion can be far off
 

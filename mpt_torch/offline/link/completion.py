@@ -72,17 +72,18 @@ def extend(paths: Paths, spare: np.ndarray) -> np.ndarray:
     order = order[(spare[found, LABEL] == rows[first[query], LABEL])[order]]
     order = order[np.sort(np.unique(found[order], return_index=True)[1])]  # each detection's best place
     order = order[np.unique(query[order], return_index=True)[1]]  # each place's best detection
+    order = order[np.lexsort((-step[query[order]], track[query[order]]))]
     query, found = query[order], found[order]
 
     hit = np.zeros((len(paths.starts), len(steps)), bool)
     hit.flat[query] = True
     missed = steps - np.maximum.accumulate(hit * steps, 1)
     unbroken = ~np.logical_or.accumulate(missed > _PATIENCE * rate, 1).flat[query]
-    # Backwards, so that the rows that go in at one place are in the order of their frames.
-    first, added = first[query[unbroken]][::-1], spare[found[unbroken]][::-1]
+    first, added = first[query[unbroken]], spare[found[unbroken]]
     added[:, ID] = rows[first, ID]
-    order = np.argsort(np.append(first, np.arange(len(rows))), kind="stable")
-    return np.concatenate([added, rows]).take(order, 0)
+    extended = rows.repeat(np.bincount(first, minlength=len(rows)) + 1, 0)
+    extended[first + np.arange(len(first))] = added
+    return extended
 
 
 def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
