@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _ROUND_BYTES = 48 << 20  # the tracker's working memory in a round; more would hardly be quicker on a CPU
 _FEWEST_STORED, _MOST_STORED = 32, 256  # videos in a round: long ones in pieces, or short ones whole
+_MOST_STEPS = 2048  # in a round, since progress and checkpoints wait for its end
 _ROUND_FRAMES = 64  # batches of frames between two rounds of tracking
 _FRAMES_AT_ONCE = 4
 _GPU_FACTOR = 4  # on each of those sizes
@@ -64,9 +65,9 @@ class Engine:
         while self._waiting or self._videos:
             while self._waiting and self._has_room(budget):
                 self._open(self._waiting.popleft())
-            steps = None
-            if self._cost() > budget and self._videos:
-                steps = budget / sum(video.crowd * video.row_cost for video in self._videos)
+            steps: float = _MOST_STEPS
+            if self._cost() > budget:
+                steps = min(steps, budget / sum(video.crowd * video.row_cost for video in self._videos))
             self._track(steps)
             self._settle()
 
