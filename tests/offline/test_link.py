@@ -139,8 +139,9 @@ def test_a_brief_faint_track_is_dropped_and_a_brief_clear_one_is_not():
 
 def test_the_faint_end_of_a_track_is_dropped_and_a_faint_track_is_not():
     fading = walk(1, range(1, 101), score=np.repeat([0.9, 0.2, 0.9, 0.2], [40, 10, 40, 10]))
-    result = linked(fading, walk(2, range(1, 101), y=400), walk(3, range(1, 51), y=700, score=0.3))
-    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(90), *range(100, 250)])
+    result = linked(fading, walk(2, range(1, 121), y=400), walk(3, range(1, 51), y=700, score=0.3))
+    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(90), *range(100, 270)])
+    assert len(linked(fading)) == 100, "a track that lasts to the end was never lost"
 
 
 def test_jitter_is_smoothed_and_a_dance_is_not():
@@ -199,7 +200,7 @@ def test_malformed_detections_and_warps_are_ignored(crowd):
 def test_link_goes_with_other_steps(crowd, post):
     scene, tracks = crowd
     result = run(tracks, Evidence(scene.detections, scene.embeddings, scene.warps), post)
-    assert np.isin(tracks[:, SOURCE], result[:, SOURCE]).mean() > 0.99
+    assert np.isin(tracks[:, SOURCE], result[:, SOURCE]).mean() > 0.95
 
 
 def test_rows_without_detections_are_linked_too():

@@ -22,16 +22,17 @@ _STRAY = 0.055  # over the video's bend: the seconds of gap that a second of tra
 
 
 def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
-    """Drop the tracks that are both brief and faint for this video, and the very faint rows that end any track."""
+    """Drop the tracks that are both brief and faint for this video, and the very faint rows at which one is lost."""
     starts, lengths = run_lengths(new_track(rows))
     scores = rows[:, SCORE] / (rows[:, SCORE].mean() or 1)
-    span = rows[starts + lengths - 1, FRAME].max() - rows[starts, FRAME].min()
+    ends = rows[starts + lengths - 1, FRAME]
+    span = ends.max() - rows[starts, FRAME].min()
     brief = lengths * stride < min(_BRIEF * frame_rate, span / 4)
     clutter = brief & (np.add.reduceat(scores, starts) < _FAINT * lengths)
     # After somebody has left, a tracker often goes on for a while over whatever is near.
     numbers = np.arange(len(rows))
     last = np.maximum.reduceat(np.where(scores >= _TRAILING, numbers, -1), starts)
-    last = np.where(last < 0, len(rows), last)
+    last = np.where((last < 0) | (ends == ends.max()), len(rows), last)
     return rows.compress(numbers <= np.repeat(np.where(clutter, -1, last), lengths), 0)
 
 
