@@ -23,8 +23,9 @@ ORDERS: dict[str, dict[str, Any]] = {
     "DIS→IOU": {"motion_distance": "displacement", "rematch": "all", "rematch_distance": "tracked_iou"},
     "IOU→DIS": {"motion_distance": "tracked_iou", "rematch": "all", "rematch_distance": "displacement"},
 }
-# The paper's five rows, then its best one under the other reading of the gate, and under none.
+# The paper's five rows, then its best one under the other reading of the gate, under none, and without the heads.
 ROWS = ORDERS | {f"IOU, gate `{gate}`": ORDERS["IOU"] | {"adjacent_gate": gate} for gate in ("overlap", "none")}
+ROWS["IOU, no predictions"] = ORDERS["IOU"] | {"predictions": None}
 
 
 def detections(detector: CenterTrackDetector, frames: Path, start: int) -> np.ndarray:
@@ -41,10 +42,10 @@ def table(truths: dict[str, np.ndarray], videos: list[np.ndarray]) -> str:
     """The scores of each of `ROWS`, in Markdown."""
     lines = ["| association | IDF1 | MOTA | IDs | FP | FN | HOTA |", "|---" * 7 + "|"]
     boxes, predictions = [rows[:, :6] for rows in videos], [rows[:, 7:] for rows in videos]
+    true_boxes = sum((truth[:, 6] != 0).sum() for truth in truths.values())
     for name, settings in ROWS.items():
-        tracks = track_videos(boxes, "centertrack++", compile=False, predictions=predictions, **settings)
+        tracks = track_videos(boxes, "centertrack++", compile=False, **{"predictions": predictions, **settings})
         scores = score_tracks(truths, dict(zip(truths, (rows.numpy() for rows in tracks), strict=True)))[COMBINED]
-        true_boxes = sum((truth[:, 6] != 0).sum() for truth in truths.values())
         false, missed = (100 * scores[key] / true_boxes for key in ("FP", "FN"))
         cells = f"{scores['IDF1']:.1f} | {scores['MOTA']:.1f} | {scores['IDSW']} | {false:.1f} | {missed:.1f}"
         lines.append(f"| {name} | {cells} | {scores['HOTA']:.1f} |")

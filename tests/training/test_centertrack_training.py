@@ -36,7 +36,7 @@ def scenes(tmp_path, monkeypatch):
 
 def test_a_brief_run_learns_to_track_a_scene_that_it_has_not_seen(scenes, tmp_path, capsys):
     run, unseen = tmp_path / "run", write_scene(tmp_path / "unseen", 100, 30)
-    mpt("train", "centertrack", scenes, "-o", run, *SMALL, "--steps", 200, "--batch", 8, "--save-every", 200)
+    mpt("train", "centertrack", scenes, "-o", run, *SMALL, "--steps", 150, "--batch", 8, "--save-every", 150)
     record = logs(run)
     assert set(record.Tags()["images"]) == {"targets", "predictions"}
     for name in ("heatmap", "size", "offset", "displacement", "tracked_wh", "tracked_ltrb", "iou"):

@@ -54,6 +54,14 @@ def test_every_input_and_every_weight_reaches_the_heads(backbone):
     assert all(tensor.grad.abs().sum() > 0 for tensor in (*inputs, *network.parameters()))
 
 
+@torch.no_grad()
+def test_dla34_runs_under_autocast():
+    network, inputs = CenterTrackNetwork("dla34", (64, 64)).eval(), random_inputs(1, 32, 32)
+    with torch.autocast("cpu"):
+        logits, _ = network(*inputs)
+    torch.testing.assert_close(logits, network(*inputs)[0], atol=0.05, rtol=0)
+
+
 def test_the_encoder_is_as_large_as_the_published_dla34():
     encoder = CenterTrackNetwork("dla34", (64, 64)).backbone.encoder
     classifier = 512 * 1000 + 1000

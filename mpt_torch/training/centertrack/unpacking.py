@@ -82,6 +82,8 @@ def load_sequences(paths: Sequence[Path], size: tuple[int, int], holdout: float 
 
 def read_labels(source: Source) -> np.ndarray:
     """`ScaledSequence.labels` in the source's pixels. Vehicles, occluders and hidden people count as background."""
+    if source.error:
+        raise ValueError(source.error)
     path = source.path / "gt/gt.txt"
     if not path.is_file():
         raise FileNotFoundError(f"{source.path} has no gt/gt.txt; training needs sequence folders with ground truth")

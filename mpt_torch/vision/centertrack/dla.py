@@ -85,8 +85,9 @@ class _Deformable(nn.Module):
         self.norm = nn.BatchNorm2d(outputs)
 
     def forward(self, features: Tensor) -> Tensor:
-        shifts, weights = self.taps(features).split([18, 9], 1)
-        return self.norm(self.convolution(features, shifts, weights.sigmoid())).relu()
+        shifts, weights = self.taps(features).float().split([18, 9], 1)
+        with torch.autocast(features.device.type, enabled=False):  # there is no bfloat16 kernel
+            return self.norm(self.convolution(features.float(), shifts, weights.sigmoid())).relu()
 
 
 class _Aggregation(nn.Module):
