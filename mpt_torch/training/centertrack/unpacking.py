@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from mpt_torch.evaluation.scoring import guess_benchmark
+from mpt_torch.evaluation.truth import guess_benchmark
 from mpt_torch.io.cache import cache_dir
 from mpt_torch.io.frames import probe, read_frames
 from mpt_torch.io.mot import read_tracks
