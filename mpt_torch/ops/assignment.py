@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mpt_torch.ops.loops import repeat_while
 
@@ -64,99 +63,111 @@ def maximise_gain(gain: Tensor, budget: int | None = None) -> tuple[Tensor, Tens
     gain = gain.detach()
     price = gain.new_zeros(gain.shape[:2])
     owner = price - 1
-    bidding = torch.ones_like(gain[:, 0], dtype=torch.bool)
+    choice = torch.zeros_like(gain[:, 0])
     for _ in range(AUCTION_ROUNDS):
-        price, owner, bidding = _auction_round(gain, price, owner, bidding)
-    bidding = bidding & ((gain - price[:, :, None]).amax(1) > 0)
+        price, owner, choice = _auction_round(gain, price, owner, choice)
+    bidding = _bidding(owner, choice, (gain - price[:, :, None]).amax(1))
     search = repeat_while(_pending, lambda search: _search_step(gain, search), _start(price, owner, bidding), budget)
-    return search.owner[:, :-1].long(), ~_pending(search)
+    return search.owner.long(), ~_pending(search)
 
 
 def _positions(like: Tensor, axis: int) -> Tensor:
     return torch.arange(like.shape[axis], dtype=like.dtype, device=like.device)
 
 
-def _auction_round(gain: Tensor, price: Tensor, owner: Tensor, bidding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each `bidding` `[B, M]` column bids for its best row; returns `price`, `owner` `[B, N]` and `bidding` anew."""
-    rows, columns = _positions(gain, 1), _positions(gain, 2)
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(1, index.clamp(min=0).long())
+
+
+def _bidding(owner: Tensor, choice: Tensor, best: Tensor) -> Tensor:
+    """`[B, M]`: the columns that do not hold the row of their last `choice`, and can still gain something."""
+    return (_at(owner, choice) != _positions(choice, 1)) & (best > 0)
+
+
+def _auction_round(gain: Tensor, price: Tensor, owner: Tensor, choice: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column without a row bids for its best; returns `price`, `owner` `[B, N]` and `choice` `[B, M]` anew."""
+    rows, columns = _positions(gain, 1)[:, None], _positions(gain, 2)
     value = gain - price[:, :, None]
     best = value.amax(1)
-    choice = torch.where(value == best[:, None], rows[:, None], _FAR).amin(1)
-    second = torch.where(rows[:, None] == choice[:, None], 0, value).amax(1)
-    bidding = bidding & (best > 0)
-    choice = torch.where(bidding, choice, -1)
+    wanted = torch.where(value == best[:, None], rows, rows[-1]).amin(1)
+    second = torch.where(rows == wanted[:, None], 0, value).amax(1)
+    offer = torch.where(_bidding(owner, choice, best), best - second, -1)
 
-    offers = torch.where(choice[:, :, None] == rows, (best - second)[:, :, None], -1)  # [B, M, N]
-    top = offers.amax(1)
-    winner = torch.where(offers == top[:, None], columns[:, None], _FAR).amin(1)
-    sold = top >= 0
-    previous, owner = owner, torch.where(sold, winner, owner)
-    outbid = (torch.where(sold, previous, -1)[:, :, None] == columns).to(gain.dtype).amax(1) > 0
-    won = owner.gather(1, choice.clamp(min=0).long()) == columns
-    return price + top.relu(), owner, (bidding & ~won) | outbid
+    row = wanted.long()
+    top = torch.zeros_like(price).scatter_reduce(1, row, offer, "amax")
+    winners = torch.where(offer == top.gather(1, row), columns, _FAR)
+    winner = torch.full_like(price, _FAR).scatter_reduce(1, row, winners, "amin")
+    return price + top, torch.where(winner < _FAR, winner, owner), torch.where(offer < 0, choice, wanted)
 
 
 class _Search(NamedTuple):
-    """Dijkstra's search of each stream. Row N stands for staying unmatched: always free, at no price or gain."""
+    """Dijkstra's search of each stream. A path ends at a free row, or with a column that leaves and stays unmatched."""
 
-    price: Tensor  # [B, N + 1]
-    owner: Tensor  # [B, N + 1] the row's column, or -1
+    price: Tensor  # [B, N]
+    owner: Tensor  # [B, N] the row's column, or -1
     waiting: Tensor  # [B, M] a column's own index while it is to be placed, else _FAR; the lowest is the root
-    distance: Tensor  # [B, N + 1] from the root
-    parent: Tensor  # [B, N + 1] the row whose owner would move to this row; -1 for the root
-    scanned: Tensor  # [B, N + 1] 1 where the distance is final
+    distance: Tensor  # [B, N] from the root
+    parent: Tensor  # [B, N] the row whose owner would move to this row; -1 for the root
+    scanned: Tensor  # [B, N] 1 where the distance is final
+    exit_distance: Tensor  # [B, 1] the shortest path that ends with a column leaving
+    exit_parent: Tensor  # [B, 1] the row of that column; -1 for the root
     cursor: Tensor  # [B, 1] the row to scan or to hand over next; -1 at the start of a search
     flipping: Tensor  # [B, 1] 1 while the path that was found is handed over, row by row from its end
 
 
 def _start(price: Tensor, owner: Tensor, bidding: Tensor) -> _Search:
-    price, owner = pad(price, (0, 1)), pad(owner, (0, 1), value=-1)
     waiting = torch.where(bidding, torch.arange(bidding.shape[1], dtype=price.dtype, device=price.device), _FAR)
-    distance, parent, scanned = (torch.full_like(price, value) for value in (math.inf, -1, 0))
-    cursor, flipping = (price.new_full((price.shape[0], 1), value) for value in (-1, 0))
-    return _Search(price, owner, waiting, distance, parent, scanned, cursor, flipping)
+    per_row = (torch.full_like(price, value) for value in (math.inf, -1, 0))
+    per_stream = (price.new_full((price.shape[0], 1), value) for value in (0, -1, -1, 0))
+    return _Search(price, owner, waiting, *per_row, *per_stream)
 
 
 def _pending(search: _Search) -> Tensor:
     return search.waiting.amin(1) < _FAR
 
 
-def _at(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(1, index.clamp(min=0).long())
-
-
 def _search_step(gain: Tensor, search: _Search) -> _Search:
     """Scan one row, or hand one over, or both. The matching is valid after every step."""
-    price, owner, waiting, distance, parent, scanned, cursor, flipping = search
+    price, owner, waiting, distance, parent, scanned, exit_distance, exit_parent, cursor, flipping = search
     rows = _positions(price, 1)
     root = waiting.amin(1, keepdim=True)
     searching = (root < _FAR) & (flipping == 0)
     fresh = cursor < 0
 
-    # Offer every row to the column at the cursor.
+    # Offer every row, and the way out, to the column at the cursor.
     column = torch.where(fresh, torch.where(searching, root, 0), _at(owner, cursor)).clamp(min=0).long()
     gains = gain.gather(2, column[:, :, None].expand(-1, gain.shape[1], 1))[:, :, 0]
-    loss = price - pad(torch.where(gains > 0, gains, -math.inf), (0, 1))
-    reach = loss + torch.where(fresh | ~searching, 0, _at(distance, cursor) - _at(loss, cursor))
+    loss = torch.where(gains > 0, price - gains, math.inf)
+    offset = torch.where(fresh | ~searching, 0, _at(distance, cursor) - _at(loss, cursor))
     scanned = torch.where(fresh, 0, scanned)
-    closer = searching & (scanned == 0) & (fresh | (reach < distance))
-    distance, parent = torch.where(closer, reach, distance), torch.where(closer, cursor, parent)
+    closer = searching & (scanned == 0) & (fresh | (loss + offset < distance))
+    distance, parent = torch.where(closer, loss + offset, distance), torch.where(closer, cursor, parent)
+    closer = searching & (fresh | (offset < exit_distance))
+    exit_distance, exit_parent = torch.where(closer, offset, exit_distance), torch.where(closer, cursor, exit_parent)
 
-    # Go to the nearest row. If it is free the path is complete, and the scanned rows grow dearer.
+    # Go to the nearest row. If it is free, or leaving is as near, the path is complete and its rows grow dearer.
     frontier = torch.where(scanned == 0, distance, math.inf)
     nearest = frontier.amin(1, keepdim=True)
     rank = torch.where(frontier == nearest, torch.where(owner < 0, rows, rows + _FAR), 2 * _FAR).amin(1, keepdim=True)
-    found = searching & (rank < _FAR)
-    cursor = torch.where(searching, torch.where(found, rank, rank - _FAR), cursor)
-    price = price + torch.where(found & (scanned > 0), nearest - distance, 0)
-    scanned = torch.where(searching & (rows == cursor), 1, scanned)
+    free = rank < _FAR
+    leaves = searching & torch.where(free, exit_distance < nearest, exit_distance <= nearest)
+    found = leaves | (searching & free)
+    cursor = torch.where(leaves, -1, torch.where(searching, torch.where(free, rank, rank - _FAR), cursor))
+    flip = found | (flipping > 0)
+    source = torch.where(leaves, exit_parent, _at(parent, cursor))
+    mover = torch.where(source < 0, root, _at(owner, source))
+    length = torch.where(found, torch.minimum(nearest, exit_distance), -math.inf)
+    given, freed = torch.where(flip, cursor, -1), torch.where(flip, source, -1)
+    placed = torch.where(flip & (source < 0), root, -1)
+    # Joined, these are stored once; apart, a compiler works them out again for every row.
+    length, cursor, given, mover, freed, placed = torch.cat([length, cursor, given, mover, freed, placed], 1).split(
+        1, 1
+    )
+    price = price + torch.where(scanned > 0, length - distance, 0).relu()
+    scanned = torch.where(rows == cursor, 1, scanned)
 
     # Hand the row at the cursor to its parent's owner, which frees the parent for the next step.
-    flip = found | (flipping > 0)
-    source = _at(parent, cursor)
-    mover = torch.where(source < 0, root, _at(owner, source))
-    owner = torch.where(flip & (rows == cursor) & (rows < gain.shape[1]), mover, owner)
-    owner = torch.where(flip & (rows == source), -1, owner)
-    waiting = torch.where(flip & (source < 0) & (waiting == root), _FAR, waiting)
-    cursor, flipping = torch.where(flip, source, cursor), (flip & (source >= 0)).to(price.dtype)
-    return _Search(price, owner, waiting, distance, parent, scanned, cursor, flipping)
+    owner = torch.where(rows == given, mover, torch.where(rows == freed, -1, owner))
+    waiting = torch.where(waiting == placed, _FAR, waiting)
+    cursor, flipping = torch.where(flip, freed, cursor), (freed >= 0).to(price.dtype)
+    return _Search(price, owner, waiting, distance, parent, scanned, exit_distance, exit_parent, cursor, flipping)

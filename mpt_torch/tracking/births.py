@@ -24,15 +24,16 @@ class Births(NamedTuple):
 def newcomers(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor) -> Tensor:
     """`[B, M]`: confident detections that no track took (`index` `[B, N]`) and that no updated track covers."""
     columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=index.device)
-    claimed = index.to(columns.dtype)[:, :, None] == columns
+    # Floats, above 0 for a claim: compiled CPU code stores a mask of this size a byte at a time.
+    claims = torch.where(index.to(columns.dtype)[:, :, None] == columns, 1.0, -1.0)
     if settings.occlusion_aware_births:
         boxes = to_boxes(settings, state.motion.mean[0].detach())
         shared, union = intersection_and_union(*all_pairs(boxes, seen.boxes.detach()))
-        covered = (shared > values["max_overlap"][:, :, None] * union) & (state.ids > 0)[:, :, None]
+        limit = torch.where(state.ids > 0, values["max_overlap"].detach(), 2)[:, :, None]
         if settings.class_aware and seen.labels is not None:
-            covered = covered & (state.labels[:, :, None] == seen.labels[:, None])
-        claimed = claimed | covered
-    return seen.high & (seen.scores >= values["birth_score"]) & (claimed.to(columns.dtype).amax(1) == 0)
+            limit = torch.where(state.labels[:, :, None] == seen.labels[:, None], limit, 2)
+        claims = torch.where(claims > 0, 1, shared - limit * union)
+    return seen.high & (seen.scores >= values["birth_score"]) & (claims.amax(1) <= 0)
 
 
 def find_slots(wanted: Tensor, free: Tensor) -> Births:

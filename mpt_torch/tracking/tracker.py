@@ -1,7 +1,7 @@
 """The step as a module."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -78,7 +78,7 @@ class Tracker(nn.Module):
         for name, size in (("batch_size", batch_size), ("capacity", capacity)):
             if not isinstance(size, int) or size < 1:
                 raise ValueError(f"{name} must be a positive integer, not {size!r}")
-        reference = self.get_buffer("max_age") if "max_age" in self._buffers else self.get_parameter("max_age")
+        reference = cast(Tensor, self.max_age)
         dtype = torch.promote_types(dtype or reference.dtype, torch.float32)
         slots = torch.zeros(batch_size, capacity, dtype=dtype, device=device or reference.device)
         shapes = kalman.initiate(self.settings, self._values(slots), slots[:, None].expand(-1, 4, -1))
