@@ -106,7 +106,7 @@ def track_live(
 
 def _gather(queue: list[_Source], limit: int) -> list[tuple[_Source, Shot, np.ndarray]]:
     """A frame from up to `limit` sources that have one. They go to the back of the queue."""
-    arrived = []
+    arrived: list[tuple[_Source, Shot, np.ndarray]] = []
     for source in list(queue):
         if len(arrived) < limit and (shot := source.feed.take()):
             queue.append(queue.pop(queue.index(source)))

@@ -38,6 +38,7 @@ class Pool:
     def __init__(self, settings: Settings, variant: Variant, compile: bool | None, graphs: bool) -> None:
         self.settings, self.variant, self.compile, self.graphs = settings, variant, compile, graphs
         self._steppers: dict[bool, Stepper] = {}
+        self._predicts = settings.reads_predictions  # too slow to ask in every tick
         self._free = [0]
         self._ticks = self._width = 0
         self.state = self._fresh(1, self._room(0))
@@ -152,7 +153,7 @@ class Pool:
             inputs.append(packed(parcels.embeddings, width, dim))
         if self.variant.warps:
             inputs.append(packed(parcels.warps, 3, 3, _IDENTITY))
-        if self.settings.reads_predictions:
+        if self._predicts:
             inputs.append(packed(parcels.predictions, width, 7, np.nan))
         return self._step(inputs)
 
