@@ -42,7 +42,8 @@ def chosen_networks(size: str | None, classes: str | None, **options: Any) -> "N
     """What the options for networks and camera motion describe."""
     from mpt_torch.runtime.perception import Networks
 
-    networks = Networks(**{key: own.absolute() if isinstance(own, Path) else own for key, own in options.items()})
+    options |= {name: path.absolute() for name, path in options.items() if isinstance(path, Path)}
+    networks = Networks(**options)
     if size is not None:
         from mpt_torch.vision.detector import parse_size
 

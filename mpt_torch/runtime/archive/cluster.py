@@ -44,6 +44,7 @@ class _Share:
 
 def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally, scheduler: str | None, workers: int | None) -> None:
     """Run `tasks` at the address or scheduler file `scheduler`, or else on so many new local `workers`."""
+    target: dict[str, Any]
     with ExitStack() as stack:
         if scheduler is None:
             target = {"address": stack.enter_context(_local_cluster(workers or 1, job.device))}

@@ -101,7 +101,8 @@ def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
             for first in range(1, video.position.last_frame + 1, _FRAMES):
                 frames = np.arange(first, min(first + _FRAMES, video.position.last_frame + 1))
                 rows = video.rows_of(first, int(frames[-1]))
-                indices = {"detections": rows, "embeddings": rows, "warps": frames - 1, "times": frames - 1}
+                span = slice(first - 1, int(frames[-1]))
+                indices = {"detections": rows, "embeddings": rows, "warps": span, "times": span}
                 parts = [None if (own := video.array(name)) is None else own[at] for name, at in indices.items()]
                 writer.write(frames, *parts)  # type: ignore[arg-type]
                 count = rows.stop
