@@ -22,14 +22,15 @@ class AFLinkTask(Task):
     name = "aflink"
     weight_decay = 0.01
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, float64: bool = False) -> None:
         super().__init__()
-        self.network = AFLink(width)
+        self.dtype = torch.float64 if float64 else torch.float32
+        self.network = AFLink(width).to(self.dtype)
 
     def forward(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         """The loss, and the shares of true and of false pairs that would be linked."""
         pairs, same = (part.flatten(0, 1) for part in batch)
-        logits = self.network(pairs).float()
+        logits = self.network(pairs.to(self.dtype)).to(self.dtype)
         linked = logits.softmax(1)[:, 1] > MIN_PROBABILITY
         return {
             "loss": cross_entropy(logits, same),
@@ -40,7 +41,7 @@ class AFLinkTask(Task):
     def pictures(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         """One sample's paths, the earlier in blue and the later in orange, with the truth and the probability."""
         pairs, same = (part[0] for part in batch)
-        probabilities = self.network(pairs).softmax(1)[:, 1].tolist()
+        probabilities = self.network(pairs.to(self.dtype)).softmax(1)[:, 1].tolist()
         sheet = Image.new("RGB", (_TILE * _ACROSS, _TILE * len(pairs) // _ACROSS), "white")
         pen = ImageDraw.Draw(sheet)
         for index, (paths, probability) in enumerate(zip(pairs[..., 1:3].cpu().numpy(), probabilities, strict=True)):

@@ -141,6 +141,8 @@ class ClipDataset(Dataset):
 def _read_clip(source: Source, embeddings: bool) -> Clip:
     if source.detections is None:
         raise FileNotFoundError(f"{source.path} has no det/det.txt; `mpt detect` makes one")
+    if source.error:
+        raise ValueError(source.error)
     clip = Clip(
         read_detections(source.detections),
         read_embeddings(source.embeddings) if embeddings and source.embeddings else None,

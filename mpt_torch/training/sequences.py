@@ -13,8 +13,6 @@ def labelled_sequences(paths: Sequence[str | Path]) -> list[tuple[Source, np.nda
     """Each sequence in `paths` with its truth, `[K, 7]`: frame, id, x1, y1, x2, y2, and 0 if it is to be ignored."""
     sequences = []
     for source in find_sources([Path(path) for path in paths]):
-        if source.error:
-            raise ValueError(source.error)
         if not (file := source.path / "gt/gt.txt").is_file():
             raise FileNotFoundError(f"training needs sequence folders with ground truth, and there is no {file}")
         truth = read_tracks(file)[:, :7]

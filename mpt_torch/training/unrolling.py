@@ -42,6 +42,8 @@ class Unrolled(NamedTuple):
         lacking = right * (1 - (matching * right).sum(0))
         shown = pad(affinity[0].isfinite(), (0, 0, 0, 1), value=True)
         image = torch.stack([matching * ~right, matching * right, lacking])[:, shown.any(1)].clamp(0, 1)
+        if shown[:-1].any():  # leave the padding out
+            image = image[:, :, shown[:-1].any(0)]
         return interpolate(image[None], scale_factor=_CELL)[0]
 
 

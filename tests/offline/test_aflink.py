@@ -1,4 +1,5 @@
 import itertools
+import shutil
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from mpt_torch.tracking.settings import Settings
 from mpt_torch.training.sequences import labelled_sequences
 from tests.support.commands import mpt
 from tests.support.labelled import write_labelled
-from tests.support.training import logs
+from tests.support.training import logs, torchrun, trained_weights
 from tools.aflink_cuts import count_links, cut_tracks
 
 
@@ -110,8 +111,16 @@ def test_training_learns_and_its_weights_can_be_named(tmp_path):
     assert people(linked(walk(1, 1, 40), walk(2, 45, 80), aflink_weights=str(path))) == 2
 
 
+def test_two_processes_reach_the_weights_of_one(tmp_path):
+    options = ["train", "aflink", "--steps=12", "--batch=2", "--width=4", "--scenes=1", "--float64"]
+    mpt(*options, "-o", tmp_path / "one")
+    torchrun("-m", "mpt_torch", *options, "-o", tmp_path / "two")
+    torch.testing.assert_close(trained_weights(tmp_path / "two"), trained_weights(tmp_path / "one"), rtol=0, atol=1e-10)
+
+
 def test_training_takes_a_users_ground_truth_under_autocast(tmp_path):
     folder = write_labelled(tmp_path / "data", simulate(0, 3, 20))
+    shutil.rmtree(folder / "det")
     mpt("train", "aflink", folder, "-o", tmp_path / "run", "--steps=2", "--batch=1", "--width=2", "--autocast")
     assert load_aflink(tmp_path / "run/aflink.safetensors")(torch.zeros(1, 2, 30, 4)).isfinite().all()
 

@@ -1,12 +1,8 @@
-"""A tiny task with batch norm, random samples and a loss over a varying count. As a program, it trains into argv[1]."""
-
-import sys
-from pathlib import Path
+"""A tiny task with batch norm, random samples and a loss over a varying count."""
 
 import torch
 from torch import nn
 
-from mpt_torch.training.loop import train
 from mpt_torch.training.processes import average
 from mpt_torch.training.run import Run
 from mpt_torch.training.task import Task
@@ -47,7 +43,3 @@ class Points:
 
 def toy_run(folder, **changes):
     return Run(folder, **{"steps": 30, "batch": 8, "learning_rate": 0.05, "save_every": 10} | changes)
-
-
-if __name__ == "__main__":
-    train(Toy, Points(), toy_run(Path(sys.argv[1])))

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from mpt_torch.training.loop import train
-from tests.support import toy_training
 from tests.support.toy_training import Points, Toy, toy_run
-from tests.support.training import logs, torchrun, trained_weights
+from tests.support.training import logs, trained_weights
 
 
 @pytest.fixture(scope="module")
@@ -34,11 +33,6 @@ def test_an_interrupted_run_resumes_exactly(tmp_path, whole):
 def test_the_seed_alone_decides(tmp_path, whole, changes, same):
     weights = trained_weights(train(Toy, Points(), toy_run(tmp_path, **changes)))
     assert torch.equal(weights["layers.0.weight"], trained_weights(whole)["layers.0.weight"]) == same
-
-
-def test_two_processes_reach_the_weights_of_one(tmp_path, whole):
-    torchrun(toy_training.__file__, tmp_path)
-    torch.testing.assert_close(trained_weights(tmp_path), trained_weights(whole))
 
 
 @pytest.mark.parametrize(

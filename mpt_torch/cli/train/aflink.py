@@ -17,6 +17,9 @@ def command(
     ] = None,
     width: Annotated[int, Option(min=1, max=256, help="Channels of the first layer: 32 in the paper.")] = 8,
     scenes: Annotated[int, Option(min=1, help="How many crowds to simulate.")] = 40,
+    float64: Annotated[
+        bool, Option("--float64", help="Slower, but rounding then leaves no trace of the number of processes.")
+    ] = False,
 ) -> Path | None:
     """Train the network behind `--post aflink`. A sample is 32 pairs of tracks."""
     from mpt_torch.training.aflink import AFLinkTask
@@ -28,4 +31,4 @@ def command(
         truths = [truth[truth[:, 6] != 0] for _, truth in labelled_sequences(sources)]
     else:
         truths = simulated_truths(run.seed, scenes)
-    return train(lambda: AFLinkTask(width), CutTracks(truths), run)
+    return train(lambda: AFLinkTask(width, float64), CutTracks(truths), run)

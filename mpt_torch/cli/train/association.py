@@ -10,7 +10,7 @@ from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, tra
 from mpt_torch.training.run import Run
 
 
-@training_command(steps=100, batch=8, learning_rate=0.1, save_every=25)
+@training_command(steps=60, batch=4, learning_rate=0.2, save_every=20)
 def command(
     run: Run,
     sequences: Sequences,

@@ -10,7 +10,7 @@ from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, tra
 from mpt_torch.training.run import Run
 
 
-@training_command(steps=150, batch=2, learning_rate=1e-4, save_every=50)
+@training_command(steps=100, batch=2, learning_rate=1e-4, save_every=50)
 def command(
     run: Run,
     sequences: Sequences,
