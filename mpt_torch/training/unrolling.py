@@ -50,7 +50,7 @@ class Unrolled(NamedTuple):
 def unroll(tracker: Tracker, clips: LabelledClip) -> Unrolled:
     """Track a batch of clips from an empty state."""
     width = max(int(clips.valid.sum(2).max()), 1)  # the data set pads to its largest crowd
-    clips = LabelledClip(*(field[:, :, :width] for field in clips[:7]), *clips[7:])
+    clips = LabelledClip._make([*(field[:, :, :width] for field in clips[:7]), *clips[7:]])
     state = tracker.init_state(len(clips.valid), capacity=width, device=clips.valid.device)
     owners = torch.full_like(state.ids, -1)
     streams = torch.arange(len(owners), device=owners.device)[:, None]
