@@ -157,7 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("--preset", default="default")
     parser.add_argument("--stride", type=int, default=1)
     parser.add_argument("--embeddings", action="store_true", help="use stored embeddings")
-    parser.add_argument("--draws", type=int, default=48)
+    parser.add_argument("--draws", type=int, default=40)
     given = parser.parse_args()
     torch.set_num_threads(1)
     tracked = [video for folder in given.sets for video in track(folder, given.preset, given.stride, given.embeddings)]

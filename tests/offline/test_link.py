@@ -209,6 +209,13 @@ def test_rows_without_detections_are_linked_too():
     assert count(run(tracks, Evidence(np.zeros((0, 6)), np.zeros((0, 8))))) == 1
 
 
+@pytest.mark.parametrize("width", [0, 8])
+@pytest.mark.parametrize("frames", [[1], [1, 2, 5]])
+def test_embeddings_of_a_lone_track_do_no_harm(frames, width):
+    looks = np.ones((len(frames), width))
+    np.testing.assert_array_equal(linked(walk(1, frames), embeddings=looks), linked(walk(1, frames)))
+
+
 def test_frames_far_apart_cost_nothing():
     result = linked(walk(1, [1, 2], speed=0), walk(2, [2e9, 2e9 + 1], speed=0), walk(3, [2**52], speed=0))
     np.testing.assert_array_equal(result[:, ID], [1, 1, 2, 2, 3])

@@ -12,7 +12,7 @@ class BoxIndex:
 
     def __init__(self, frames: np.ndarray, boxes: np.ndarray) -> None:
         centres = (boxes[0] + boxes[2]) / 2
-        self.low, self.high = (centres.min(), centres.max()) if len(frames) else (0.0, 0.0)
+        self.low, self.high = (float(centres.min()), float(centres.max())) if len(frames) else (0.0, 0.0)
         keys = self._keys(frames, centres)
         self.order = np.argsort(keys)
         self.keys, self.frames, self.boxes = keys[self.order], frames, boxes
