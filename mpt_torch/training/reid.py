@@ -30,7 +30,8 @@ class ReidTask(Task):
         super().__init__()
         # Without the gate, everybody in the frame is a rival that the embeddings must tell apart.
         self.network, self.tracker = network, Tracker(settings, overlap_gate=False)
-        present = [name for name, layer in network.named_children() if name != "classifier" and [*layer.parameters()]]
+        network.classifier = nn.Identity()  # unused, and its random weights would enter the result
+        present = [name for name, layer in network.named_children() if [*layer.parameters()]]
         if unknown := [name for name in layers if name not in present]:
             raise ValueError(f"the model has no layer {unknown[0]!r}; its layers are {', '.join(present)}")
         for name, weight in network.named_parameters():

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.io.frames import read_frames
@@ -44,6 +45,7 @@ def test_fine_tuning_lowers_the_loss_and_writes_weights_for_tracking(folder, wei
     )
     changed = [name for name in before if not torch.equal(before[name], after[name]) and "classifier" not in name]
     assert {name.split(".")[0] for name in changed} == {"conv5", "fc"}
+    assert not any("classifier" in name for name in load_file(tmp_path / "reid.safetensors"))
     assert not any("running" in name for name in changed)
     tuned = ["--reid=osnet_x0_25", "--reid-weights", tmp_path / "reid.safetensors", "--no-compile"]
     mpt("track", folder, "-o", tmp_path / "tracks", "--preset=imprasso", *tuned)
