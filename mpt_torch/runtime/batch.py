@@ -141,7 +141,8 @@ def _first_state(plans: Sequence[Plan], variant: Variant, capacity: int) -> Stat
     if all(plan.clip.state is None for plan in plans):
         return fresh
     states = [fresh[0] if plan.clip.state is None else plan.clip.state.to(variant.device) for plan in plans]
-    return State.cat([fresh[0], *states])[1:]  # joined with a fresh one, which checks them and adds a missing bank
+    # Joined with a fresh one, which checks them, adds a missing bank and gives the padded capacity.
+    return State.cat([fresh[0].resize(padded(max(state.capacity for state in states))), *states])[1:]
 
 
 def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, variant: Variant) -> Table:

@@ -1,5 +1,6 @@
 """Which clips share a batch, and whether compiling pays. Times are rough CPU figures, in microseconds."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -7,7 +8,7 @@ from mpt_torch.runtime.clips import Plan
 
 LANES = 8  # padded sizes are multiples of a vector register
 _STEP_COST = {True: 150.0, False: 2500.0}  # by whether the step is compiled
-_PAIR_COST = {True: 0.005, False: 0.05}
+_PAIR_COST = {True: 0.003, False: 0.05}
 _COMPILE_COST = 60e6
 _MAX_PAIRS = {"cpu": 2**19, "other": 2**26}  # in a batch: the processor's cache, or the device's memory
 
@@ -21,8 +22,18 @@ def _frame_cost(crowd: int, compiled: bool) -> float:
     return _PAIR_COST[compiled] * crowd * (crowd + 32)
 
 
-def make_buckets(plans: Sequence[Plan], compiled: bool, batch: int | None, device_type: str) -> list[list[int]]:
-    """Indices of the plans in batches of like crowds, each with its longest first. Clips with no step are left out."""
+def _bucket_cost(plans: Sequence[Plan], compiled: bool) -> float:
+    steps = [plan.steps for plan in plans]
+    return max(steps) * _STEP_COST[compiled] + sum(steps) * _frame_cost(max(plan.crowd for plan in plans), compiled)
+
+
+def make_buckets(
+    plans: Sequence[Plan], compiled: bool, batch: int | None, device_type: str, cores: int = 1
+) -> list[list[int]]:
+    """Indices of the plans in batches of like crowds, the costliest first, each with its longest plan first.
+
+    No batch is much more than a core's share of the work. Clips with no step are left out.
+    """
     crowds = {index: padded(plan.crowd) for index, plan in enumerate(plans) if plan.steps}
     groups: list[list[int]] = []
     for crowd, same in groupby(sorted(crowds, key=lambda index: -crowds[index]), crowds.__getitem__):
@@ -34,20 +45,25 @@ def make_buckets(plans: Sequence[Plan], compiled: bool, batch: int | None, devic
             groups[-1] += members
         else:
             groups.append(members)
-    buckets = []
+
+    def cost(members: list[int]) -> float:
+        return _bucket_cost([plans[index] for index in members], compiled)
+
+    buckets, share = [], sum(map(cost, groups)) / cores
     for group in groups:
         size = batch or max(_MAX_PAIRS.get(device_type, _MAX_PAIRS["other"]) // crowds[group[0]] ** 2, 1)
-        size = -(-len(group) // -(-len(group) // size))  # even parts
+        parts = max(math.ceil(len(group) / size), math.ceil(cost(group) / share - 0.1))
+        size = math.ceil(len(group) / parts)
         group.sort(key=lambda index: -plans[index].steps)
         buckets += [group[start : start + size] for start in range(0, len(group), size)]
-    return buckets
+    return sorted(buckets, key=cost, reverse=True)
 
 
 def compiling_pays(plans: Sequence[Plan], batch: int | None, device_type: str, repeats: float = 1) -> bool:
     """Whether the eager run would take longer than a compile and the compiled run, for `repeats` such jobs."""
 
     def cost(compiled: bool) -> float:
-        steps = sum(plans[bucket[0]].steps for bucket in make_buckets(plans, compiled, batch, device_type))
-        return steps * _STEP_COST[compiled] + sum(plan.steps * _frame_cost(plan.crowd, compiled) for plan in plans)
+        buckets = make_buckets(plans, compiled, batch, device_type)
+        return sum(_bucket_cost([plans[index] for index in bucket], compiled) for bucket in buckets)
 
     return repeats * (cost(False) - cost(True)) > _COMPILE_COST

@@ -68,7 +68,7 @@ class Plan:
         """`[S]` where each step begins in `source_rows`."""
         return self.counts.cumsum() - self.counts
 
-    @property
+    @cached_property
     def crowd(self) -> int:
         """The most detections in a step."""
         return int(self.counts.max(initial=0))

@@ -3,6 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torch import Tensor
+
+from mpt_torch.runtime.buckets import LANES
 from mpt_torch.runtime.packages import Stepper, cache_path, cached_stepper, trace
 from mpt_torch.runtime.ragged import RaggedStep, Variant, example_inputs, leaves
 from mpt_torch.tracking.settings import Settings
@@ -24,6 +27,7 @@ def compiled_step(settings: Settings, variant: Variant) -> Stepper | None:
 
 
 def _build(settings: Settings, variant: Variant) -> "ExportedProgram":
-    return trace(
-        RaggedStep(settings, variant), lambda *sizes: leaves(example_inputs(settings, variant, *sizes)), _SIZES
-    )
+    def example(*sizes: int) -> list[Tensor]:
+        return leaves(example_inputs(settings, variant, *sizes))
+
+    return trace(RaggedStep(settings, variant), example, _SIZES, lanes=LANES)

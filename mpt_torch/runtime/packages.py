@@ -26,6 +26,9 @@ _OPTIONS = {
     # Kernels this small lose more to OpenMP than they gain; the runner gives each core its own streams.
     "cpp.threads": 1,
     "aot_inductor.precompile_headers": False,
+    # Every index is made inside the step, within range, and the checks cost more than the gathers.
+    "assert_indirect_indexing": False,
+    "pattern_matcher": False,  # its patterns are for attention and convolutions, and take seconds to look for
 }
 _loaded: dict[Path, Stepper | None] = {}
 
@@ -72,10 +75,15 @@ def _quietly() -> Iterator[None]:
 
 
 def trace(
-    module: nn.Module, inputs: Callable[..., list[Tensor]], sizes: Sizes, *, spread: bool = False
+    module: nn.Module, inputs: Callable[..., list[Tensor]], sizes: Sizes, *, spread: bool = False, lanes: int = 1
 ) -> "ExportedProgram":
-    """Export a module that takes `inputs(*sizes)` as one list, or, if `spread`, as `*arguments`."""
+    """Export a module that takes `inputs(*sizes)` as one list, or, if `spread`, as `*arguments`.
+
+    The caller promises a capacity and a width that are multiples of `lanes`, so that no loop needs a remainder.
+    """
     axes = {name: torch.export.Dim(name, min=1) for name in sizes}
+    if lanes > 1:
+        axes |= {name: lanes * axes[name] for name in ("capacity", "width")}
     dynamic = [{axis: axes[name] for axis, name in own.items()} for own in dynamic_axes(inputs, sizes)]
     example = inputs(*(pair[0] for pair in sizes.values()))
     with _quietly():

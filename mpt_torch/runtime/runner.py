@@ -1,14 +1,18 @@
 """Online tracking of many clips: the runner under `track_videos` and `mpt track`."""
 
+import sys
 from collections.abc import Sequence
 
 import torch
 
+from mpt_torch.ops.threads import each_alone
 from mpt_torch.runtime.batch import Tracked, run_batch, variant_of
 from mpt_torch.runtime.buckets import compiling_pays, make_buckets
 from mpt_torch.runtime.clips import Plan
 from mpt_torch.runtime.compiled import compiled_step, package_path
+from mpt_torch.runtime.packages import Stepper
 from mpt_torch.runtime.ragged import RaggedStep
+from mpt_torch.runtime.unlocked import UnlockedStep
 
 
 def run_plans(
@@ -32,10 +36,24 @@ def run_plans(
     if compile is None:
         compile = package_path(settings, variant).exists() or compiling_pays(plans, batch, variant.device.type)
     compiled = compiled_step(settings, variant) if compile else None
-    stepper = compiled or RaggedStep(settings, variant).forward
-    with torch.no_grad(), torch.autocast(variant.device.type, enabled=False):
-        for bucket in make_buckets(plans, compiled is not None, batch, variant.device.type):
+    # Only compiled steps gain from a thread each: eager ones spend their time in Python.
+    cores = torch.get_num_threads() if compiled and variant.device.type == "cpu" and sys.platform != "win32" else 1
+    buckets = make_buckets(plans, compiled is not None, batch, variant.device.type, cores)
+
+    def run(bucket: list[int], stepper: Stepper) -> None:
+        with torch.no_grad(), torch.autocast(variant.device.type, enabled=False):
             tracked = run_batch([plans[index] for index in bucket], stepper, variant, keep_states)
-            for index, result in zip(bucket, tracked, strict=True):
-                results[index] = result
+        for index, result in zip(bucket, tracked, strict=True):
+            results[index] = result
+
+    def run_unlocked(bucket: list[int]) -> None:
+        with UnlockedStep(package_path(settings, variant)) as stepper:
+            run(bucket, stepper)
+
+    if cores > 1 and len(buckets) > 1 and package_path(settings, variant).exists():
+        each_alone(run_unlocked, buckets)
+    else:
+        stepper = compiled or RaggedStep(settings, variant).forward
+        for bucket in buckets:
+            run(bucket, stepper)
     return results

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torchvision.ops import batched_nms
 
+from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision.images import resize, run_network, standardise
 from mpt_torch.vision.libraries import import_models
-from mpt_torch.vision.threads import each_alone
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_DETECTOR = "yolox-nano"

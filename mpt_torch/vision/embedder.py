@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision.images import resize, run_network, standardise
 from mpt_torch.vision.libraries import import_models
-from mpt_torch.vision.threads import each_alone
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_EMBEDDER = "osnet_x0_25"

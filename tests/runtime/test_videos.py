@@ -40,6 +40,16 @@ def test_one_compiled_step_serves_every_batch_size_and_crowd():
             assert_same_tracks(fast, plain)
 
 
+def test_each_core_runs_batches_of_its_own_with_the_same_result():
+    alone = online(VIDEOS * 4, compile=True)
+    torch.set_num_threads(2)
+    try:
+        shared = online(VIDEOS * 4, compile=True, batch=3)
+    finally:
+        torch.set_num_threads(1)
+    assert all(map(torch.equal, shared, alone))
+
+
 def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch, tmp_path):
     def refuse(*_):
         raise RuntimeError("No working C++ compiler found")

@@ -33,7 +33,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
         torch.set_num_threads(1)
         started.wait()
 
-    pool = ThreadPoolExecutor(threads, "network")
+    pool = ThreadPoolExecutor(threads, "core")
     list(pool.map(confine, range(threads)))
     torch.set_num_threads(threads)  # the default for later threads, which `confine` also changed
     return pool
