@@ -1,37 +1,53 @@
 """`mpt bench`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from mpt_torch.cli.options import chosen_device
 from mpt_torch.cli.report import print_table
+
+Case = Literal["batch", "threads", "appearance", "stream", "assign", "scale", "start", "files"]
 
 
 def command(
     sources: Annotated[list[Path] | None, Argument(help="Stored detections.", show_default="simulated")] = None,
+    case: Annotated[Case, Option(help="What to time; docs/speed.md describes each.")] = "batch",
     preset: Annotated[str, Option(help="The tracker, by name.")] = "imprasso",
-    repeat: Annotated[int, Option(min=1, help="Track each video this many times in the batch.")] = 9,
-    runs: Annotated[int, Option(min=1, help="Timed runs of each tracker.")] = 3,
+    repeat: Annotated[int, Option(min=1, help="Track each video this many times over.")] = 9,
+    runs: Annotated[int, Option(min=1, help="Timed runs of each contender; the median counts.")] = 3,
+    eager: Annotated[bool, Option(help="Time the eager step too.")] = True,
+    threads: Annotated[int, Option(min=2, help="For --case threads.")] = 2,
+    plot: Annotated[Path | None, Option(help="For --case scale: draw it in this PNG file.")] = None,
+    device: Annotated[str, Option(help="Where ours runs: cpu, cuda, cuda:1, ...")] = "cpu",
 ) -> None:
-    """Time this tracker beside pyxtrackers' ByteTrack: same detections, motion only, one thread."""
+    """Time this tracker beside its peers: on the same detections, in turn, on one thread."""
+    import numpy as np
     import torch
 
-    from mpt_torch.evaluation.benchmark import PEER, run_benchmark
+    from mpt_torch.evaluation.benchmarks import commands, scale, throughput
     from mpt_torch.evaluation.simulator import simulate
-    from mpt_torch.io.mot import read_detections
+    from mpt_torch.io.mot import read_detections, read_embeddings
     from mpt_torch.io.sources import find_sources
+    from mpt_torch.runtime.clips import Clip
 
-    if sources:
-        videos = [read_detections(source.detections) for source in find_sources(sources) if source.detections]
-        if not videos:
-            raise ValueError("the benchmark needs stored detections, and these sources have none")
-    else:
-        videos = [simulate(seed, 8 + 6 * seed, 300).detections for seed in range(7)]
+    stored = {source.detections: source.embeddings for source in find_sources(sources or []) if source.detections}
+    if not stored and (sources or case in ("start", "files")):
+        raise ValueError("this benchmark needs sources with stored detections")
+    clips = [Clip(read_detections(rows), own and np.array(read_embeddings(own))) for rows, own in stored.items()]
+    if not clips:
+        scenes = [simulate(seed, 8 + 6 * seed, 300) for seed in range(7)]
+        clips = [Clip(scene.detections, scene.embeddings) for scene in scenes]
     torch.set_num_threads(1)
-    rates, compile_time = run_benchmark(videos * repeat, preset, runs)
-    kind = "videos" if sources else "simulated videos"
-    print(f"{len(videos) * repeat} {kind}; compiling or loading took {compile_time:.1f} s")
-    print_table(
-        "tracker", {name: {"frames/s": round(rate), "ratio": rate / rates[PEER]} for name, rate in rates.items()}
-    )
+    bench = throughput.Bench(clips, preset, repeat, runs, chosen_device(device), eager)
+    cases = {
+        "threads": lambda: bench.threads(threads),
+        "scale": lambda: scale.measure_scale(bench, plot),
+        "start": lambda: commands.measure_start(sources or [], preset, runs),
+        "files": lambda: commands.measure_files(list(stored), preset, repeat, runs),
+    }
+    rows = cases[case]() if case in cases else getattr(bench, case)()
+    print_table(f"{preset} on {bench.device}{'' if stored and case != 'scale' else ', simulated scenes'}", rows)
+    if bench.compile_time:
+        print(f"Compiling or loading, and a first run, took {bench.compile_time:.1f} s more.")

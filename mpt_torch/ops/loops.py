@@ -27,10 +27,11 @@ def repeat_while(
         return carry
     pack = type(carry)
 
-    def unfinished(*tensors: Tensor) -> Tensor:
-        return pending(pack(*tensors)).any()
+    # At least one pass: after none, AOTInductor hands back the input buffers themselves and then reuses them.
+    def unfinished(first: Tensor, *tensors: Tensor) -> Tensor:
+        return first | pending(pack(*tensors)).any()
 
-    def advance(*tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(body(pack(*tensors)))
+    def advance(first: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return torch.zeros_like(first), *body(pack(*tensors))
 
-    return pack(*torch.while_loop(unfinished, advance, tuple(carry)))
+    return pack(*torch.while_loop(unfinished, advance, (carry[0].new_ones((), dtype=torch.bool), *carry))[1:])

@@ -45,7 +45,9 @@ class UnlockedStep:
     def __call__(self, inputs: list[Tensor]) -> list[Tensor]:
         aoti, outputs = torch._C._aoti, self._outputs  # type: ignore[attr-defined]
         # The library takes over the input handles, and gives away the output handles.
-        handles = (_Handle * len(inputs))(*[_unwrap(one, None) for one in aoti.unsafe_alloc_void_ptrs_from_tensors(inputs)])
+        handles = (_Handle * len(inputs))(
+            *[_unwrap(one, None) for one in aoti.unsafe_alloc_void_ptrs_from_tensors(inputs)]
+        )
         self._call("Run", self._model, handles, _Size(len(inputs)), outputs, _Size(len(outputs)), None, None)
         return aoti.alloc_tensors_by_stealing_from_void_ptrs([_wrap(handle, None, None) for handle in outputs])
 

@@ -1,0 +1,1 @@
+"""`mpt bench`: this tracker beside its peers, on the same detections in the same run."""
