@@ -8,6 +8,7 @@ Indices are carried as floats: `amax` and `amin` on floats vectorise, where `arg
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -37,17 +38,20 @@ def assign(cost: Tensor, max_cost: float | Tensor) -> Tensor:
     if cost.numel() == 0:
         return torch.full(cost.shape[:2], -1, dtype=torch.int64, device=cost.device)
     cost = cost.detach().to(torch.promote_types(cost.dtype, torch.float32))
-    allowed = cost.abs() < math.inf
     if isinstance(max_cost, Tensor):
         if max_cost.numel() not in (1, len(cost)):
             raise ValueError(f"max_cost must be a number or have shape [{len(cost)}], not {list(max_cost.shape)}")
         max_cost = max_cost.detach().to(cost).reshape(-1, 1, 1)
     elif max_cost == math.inf:
         cost = cost.double()
-        largest = torch.where(allowed, cost.abs(), 0).amax((1, 2), keepdim=True)
+        largest = cost.abs().nan_to_num(0, 0, 0).amax((1, 2), keepdim=True)
         max_cost = 2 * largest * min(cost.shape[1:]) + 1
-    gain = max_cost - cost
-    return maximise_gain(torch.where(allowed & (gain < math.inf), gain, -1))[0]
+
+    def gain_of(costs: Tensor) -> Tensor:
+        gain = max_cost - costs
+        return torch.where(gain < math.inf, gain, -1)
+
+    return _solve(cost, gain_of, None)[0]
 
 
 def maximise_gain(gain: Tensor, budget: int | None = None) -> tuple[Tensor, Tensor]:
@@ -60,14 +64,23 @@ def maximise_gain(gain: Tensor, budget: int | None = None) -> tuple[Tensor, Tens
     Returns:
         Each row's column or -1, `[B, N]`, and whether the matching is proven optimal, `[B]`.
     """
-    gain = gain.detach()
+    return _solve(gain.detach(), lambda gains: gains, budget)
+
+
+def _solve(matrix: Tensor, gain_of: Callable[[Tensor], Tensor], budget: int | None) -> tuple[Tensor, Tensor]:
+    """The search converts only the columns that it reads, so a compiler need not store the gains of `matrix`."""
+    gain = gain_of(matrix)
     price = gain.new_zeros(gain.shape[:2])
     owner = price - 1
     choice = torch.zeros_like(gain[:, 0])
     for _ in range(AUCTION_ROUNDS):
         price, owner, choice = _auction_round(gain, price, owner, choice)
     bidding = _bidding(owner, choice, (gain - price[:, :, None]).amax(1))
-    search = repeat_while(_pending, lambda search: _search_step(gain, search), _start(price, owner, bidding), budget)
+
+    def gains_at(column: Tensor) -> Tensor:
+        return gain_of(matrix.gather(2, column[:, :, None].expand(-1, matrix.shape[1], 1)))[:, :, 0]
+
+    search = repeat_while(_pending, lambda now: _search_step(gains_at, now), _start(price, owner, bidding), budget)
     return search.owner.long(), ~_pending(search)
 
 
@@ -126,7 +139,7 @@ def _pending(search: _Search) -> Tensor:
     return search.waiting.amin(1) < _FAR
 
 
-def _search_step(gain: Tensor, search: _Search) -> _Search:
+def _search_step(gains_at: Callable[[Tensor], Tensor], search: _Search) -> _Search:
     """Scan one row, or hand one over, or both. The matching is valid after every step."""
     price, owner, waiting, distance, parent, scanned, exit_distance, exit_parent, cursor, flipping = search
     rows = _positions(price, 1)
@@ -136,7 +149,7 @@ def _search_step(gain: Tensor, search: _Search) -> _Search:
 
     # Offer every row, and the way out, to the column at the cursor.
     column = torch.where(fresh, torch.where(searching, root, 0), _at(owner, cursor)).clamp(min=0).long()
-    gains = gain.gather(2, column[:, :, None].expand(-1, gain.shape[1], 1))[:, :, 0]
+    gains = gains_at(column)
     loss = torch.where(gains > 0, price - gains, math.inf)
     offset = torch.where(fresh | ~searching, 0, _at(distance, cursor) - _at(loss, cursor))
     scanned = torch.where(fresh, 0, scanned)
