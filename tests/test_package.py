@@ -31,6 +31,7 @@ def test_an_installed_copy_tracks_a_video_outside_the_checkout(shared, tmp_path)
     python("-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site", ROOT)
     elsewhere = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "site"), "OMP_NUM_THREADS": "1"}}
     assert python("-c", "import mpt_torch; print(mpt_torch.__file__)", **elsewhere).startswith(str(tmp_path))
+    assert (tmp_path / "site/mpt_torch/offline/aflink/weights.safetensors").exists()
     (tmp_path / "PETS09-S2L1.avi").symlink_to(shared / "data/MOT15/PETS09-S2L1/video.avi")
     weights = ["--detector-weights", shared / "weights/yolox_nano_coco.pth"]
     weights += ["--reid-weights", shared / "weights/osnet_x0_25_msmt17.pth"]
