@@ -31,7 +31,7 @@ PEERS: dict[str, Callable[[], peers.Peer]] = {
     "pyxtrackers ByteTrack": peers.pyxtrackers,
     "pyxtrackers OC-SORT": partial(peers.pyxtrackers, "OCSort"),
     "trackers BoT-SORT": partial(peers.roboflow, "BoTSORTTracker", enable_cmc=False),
-    "boxmot OccluBoost": partial(peers.boxmot, "OccluBoost", use_embeddings=False),
+    "boxmot OccluBoost": partial(peers.boxmot, "occluboost", use_embeddings=False),
 }
 # How far a draw strays from each number: the deviation of its logarithm.
 SPREAD = dict.fromkeys(("position_noise", "velocity_noise", "measurement_noise", "size_noise", "vertical_noise"), 0.4)

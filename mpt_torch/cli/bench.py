@@ -35,7 +35,9 @@ def command(
     stored = {source.detections: source.embeddings for source in find_sources(sources or []) if source.detections}
     if not stored and (sources or case in ("start", "files")):
         raise ValueError("this benchmark needs sources with stored detections")
-    clips = [Clip(read_detections(rows), own and np.array(read_embeddings(own))) for rows, own in stored.items()]
+    clips = [
+        Clip(read_detections(rows), np.array(read_embeddings(own)) if own else None) for rows, own in stored.items()
+    ]
     if not clips:
         scenes = [simulate(seed, 8 + 6 * seed, 300) for seed in range(7)]
         clips = [Clip(scene.detections, scene.embeddings) for scene in scenes]

@@ -32,7 +32,7 @@ def draw_tracks(image: np.ndarray, tracks: np.ndarray, frame: int, trail: int = 
     recent, height, width = tracks[first:stop, :6].copy(), *image.shape[:2]
     # Pillow's time grows with a line's length, also outside the image.
     recent[:, 2:] = recent[:, 2:].clip(-max(height, width), 2 * max(height, width))
-    shown = [row for row in recent[current - first :].tolist() if _in_view(*row[2:], height, width)]
+    shown = [row for row in recent[current - first :].tolist() if _in_view(row[2:], height, width)]
     for _, track_id, x1, y1, x2, y2 in shown:
         colour, own = colour_of(int(track_id)), recent[recent[:, 1] == track_id]
         feet = list(zip(((own[:, 2] + own[:, 4]) / 2).tolist(), own[:, 5].tolist(), strict=True))
@@ -47,5 +47,6 @@ def draw_tracks(image: np.ndarray, tracks: np.ndarray, frame: int, trail: int = 
     return np.asarray(canvas)
 
 
-def _in_view(x1: float, y1: float, x2: float, y2: float, height: int, width: int) -> bool:
+def _in_view(box: list[float], height: int, width: int) -> bool:
+    x1, y1, x2, y2 = box
     return x1 < width and y1 < height and x2 > 0 and y2 > 0

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import av
 import numpy as np
-from av.video.reformatter import VideoReformatter
+from av.video.reformatter import Colorspace, VideoReformatter
 
 from mpt_torch.io.atomic import atomic_path
 
@@ -48,7 +48,7 @@ def _encode(path: Path, frames: Iterable[tuple[float, np.ndarray]], frame_rate: 
             if not count:
                 codec.height, codec.width, _ = image.shape
             frame = av.VideoFrame.from_ndarray(image, format="rgb24")
-            frame = reformatter.reformat(frame, codec.width, codec.height, "yuv420p", dst_colorspace="ITU709")
+            frame = reformatter.reformat(frame, codec.width, codec.height, "yuv420p", dst_colorspace=Colorspace.ITU709)
             stamp = max(round(time / _TICK), stamp + 1)
             frame.pts, frame.time_base = stamp, _TICK
             container.mux(stream.encode(frame))

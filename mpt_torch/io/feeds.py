@@ -51,6 +51,7 @@ class Feed:
         self, address: Address, news: threading.Event, log: Callable[[str], None], stride: int, patience: Patience
     ) -> None:
         self.name = address.name
+        self._format: str | None
         self._url, self._format = _webcam(int(address.url)) if address.url.isdigit() else (address.url, None)
         self._news, self._log, self._stride, self._patience = news, log, stride, patience
         self.dropped = 0
@@ -132,7 +133,7 @@ class Feed:
         rate = next((float(rate) for rate in rates if rate and 0 < rate <= 240), DEFAULT_FRAME_RATE)
         timed, before, stamp = source.format.name not in _UNTIMED, self._number, None
         for index, frame in enumerate(self._decode(source, stream)):
-            step = frame.time - stamp if timed and stamp is not None and frame.time is not None else 0
+            step = frame.time - stamp if timed and stamp is not None and frame.time is not None else 0.0
             step, stamp = step if 0 < step <= self._patience.stall else 1 / rate, frame.time
             if length and index < before:  # a recording starts over
                 continue

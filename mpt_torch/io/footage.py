@@ -47,7 +47,6 @@ def fit_into(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     height, width = (max(round(side * scale), 1) for side in image.shape[:2])
     top, left = (size[0] - height) // 2, (size[1] - width) // 2
     fitted = np.zeros((*size, 3), np.uint8)
-    fitted[top : top + height, left : left + width] = Image.fromarray(image).resize(
-        (width, height), Image.Resampling.BILINEAR
-    )
+    resized = Image.fromarray(image).resize((width, height), Image.Resampling.BILINEAR)
+    fitted[top : top + height, left : left + width] = np.asarray(resized)
     return fitted

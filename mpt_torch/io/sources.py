@@ -140,7 +140,8 @@ def find_sources(paths: Sequence[Path], output: Path | None = None) -> list[Sour
 
     Names depend neither on the order of `paths` nor on what earlier runs wrote, to `output` or elsewhere.
     """
-    search, found, named = _Search(), {}, set()
+    search, named = _Search(), set()
+    found: dict[Path, Source] = {}
     for given in paths:
         if not given.exists():
             raise FileNotFoundError(f"{given} does not exist")

@@ -25,7 +25,7 @@ class Upright:
         if abs(width / height * self.size[0] / self.size[1] - 1) < 0.02:  # the same picture at another resolution
             height, width = self.size
         converted = self._reformatter.reformat(self._turned(frame), width, height, "rgb24")
-        return fit_into(np.require(converted.to_ndarray(), requirements="CW"), self.size)
+        return fit_into(np.require(converted.to_ndarray(), requirements=["C", "W"]), self.size)
 
     def _shown_size(self, frame: av.VideoFrame) -> tuple[int, int]:
         height, width = frame.height, max(round(frame.width * self.pixel_aspect), 1)

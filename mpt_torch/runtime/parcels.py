@@ -42,7 +42,8 @@ def read_tick(
             raise TypeError(f"{what} must be a dict by stream name, not {type(given).__name__}")
         if given and (stray := given.keys() - detections.keys()):
             raise ValueError(f"{what} has stream {stray.pop()!r}, which is not in detections")
-    rows, features, predictions = {}, {}, {}
+    rows: dict[Hashable, Any] = {}
+    features, predictions = {}, {}
     for name, given in detections.items():
         count = len(rows.setdefault(name, _read_rows(given, name)))
         own = embeddings.get(name) if embeddings else None

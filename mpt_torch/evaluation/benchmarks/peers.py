@@ -45,9 +45,10 @@ def roboflow(name: str = "ByteTrackTracker", **options: Any) -> Peer:
     )
 
 
-def boxmot(name: str = "BotSort", **options: Any) -> Peer:
-    """A tracker of boxmot, without camera motion."""
-    kind, structures = getattr(_library("boxmot"), name), _library("boxmot.structures")
+def boxmot(name: str = "botsort", **options: Any) -> Peer:
+    """A tracker of boxmot with the settings that it ships, but without camera motion."""
+    factory, structures = _library("boxmot.trackers.factory"), _library("boxmot.structures")
+    spec = factory.TrackerSpec(name, options=tuple(sorted({"use_cmc": False, **options}.items())))
 
     def prepare(rows: np.ndarray, embeddings: np.ndarray | None) -> Any:
         if embeddings is None:
@@ -59,7 +60,7 @@ def boxmot(name: str = "BotSort", **options: Any) -> Peer:
         classes = torch.zeros(len(scores), dtype=torch.int64)
         return structures.Detections(structures.Boxes(boxes), scores, classes, "video", embeddings=features)
 
-    return Peer(lambda: kind(use_cmc=False, **options), prepare, lambda tracks: tracks[:, :5])
+    return Peer(lambda: factory.create_tracker(spec), prepare, lambda tracks: tracks[:, :5])
 
 
 def frames_of(clip: Clip, peer: Peer, numbers: Iterable[float] | None = None) -> list[Any]:
