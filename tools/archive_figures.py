@@ -1,7 +1,7 @@
 """The figures of docs/archives.md. Options that are not listed here go to `mpt track`.
 
 python tools/archive_figures.py scale SOURCE [--videos N] [--frames N] ...
-python tools/archive_figures.py stages SOURCE [--copies N] ...
+python tools/archive_figures.py stages SOURCE ...
 """
 
 import argparse
@@ -75,29 +75,20 @@ def scale(source: Path, videos: int, frames: int, options: list[str]) -> None:
         print(f"| {count} | {length} | {memory} | {seconds:.1f} | {seconds / base:.1f} |", flush=True)
 
 
-def stages(source: Path, copies: int, options: list[str]) -> None:
-    """Seconds by stage for a video, or for `copies` of each detection file under a folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        files = sorted(source.glob("*/det/det.txt"))
-        for copy in range(copies):
-            for file in files:
-                Path(folder, f"{file.parts[-3]}-{copy}.txt").symlink_to(file.resolve())
-        run = track(Path(folder) if files else source, options)
-    spent = dict(run.stages)
-    if not files:  # the summary has only the wait for the decoder's thread, so its whole work is added
-        from mpt_torch.io.frames import read_frames
+def stages(source: Path, options: list[str]) -> None:
+    """Seconds by stage for a video."""
+    run = track(source, options)
+    from mpt_torch.io.frames import read_frames
 
-        start = time.process_time()
-        all(image.size for _, image in read_frames(source))
-        spent["decoding"] = spent.get("decoding", 0) + time.process_time() - start
+    # The summary has only the wait for the decoder's thread, so its whole work is added.
+    spent, start = dict(run.stages), time.process_time()
+    all(image.size for _, image in read_frames(source))
+    spent["decoding"] = spent.get("decoding", 0) + time.process_time() - start
     total = sum(spent.values())
     print(f"{run.frames} frames, {run.megabytes:.0f} MB\n| stage | seconds | share |\n|---|---|---|")
     for stage, seconds in spent.items():
         print(f"| {stage} | {seconds:.2f} | {seconds / total:.1%} |")
-    if files:
-        print(f"all else over tracking: {total / spent['tracking'] - 1:.2f}")
-    else:
-        print(f"networks: {(spent['detector'] + spent.get('re-identification', 0)) / total:.1%}")
+    print(f"networks: {(spent['detector'] + spent.get('re-identification', 0)) / total:.1%}")
 
 
 def main() -> None:
@@ -107,12 +98,11 @@ def main() -> None:
     parser.add_argument("source", type=Path)
     parser.add_argument("--videos", type=int, default=4)
     parser.add_argument("--frames", type=int, default=25)
-    parser.add_argument("--copies", type=int, default=1)
     chosen, options = parser.parse_known_args()
     if chosen.figure == "scale":
         scale(chosen.source, chosen.videos, chosen.frames, options)
     else:
-        stages(chosen.source, chosen.copies, options)
+        stages(chosen.source, options)
 
 
 if __name__ == "__main__":

@@ -32,12 +32,14 @@ def frames_in(path):
 
 
 def test_a_camera_is_tracked_across_a_restart_beside_a_stalled_one(images, options, tmp_path):
-    answer = motion_jpeg([*images[:6], *images[4:0:-1]], 0.1, login="admin:SECRET")
+    answer = motion_jpeg(images[:2], 0.1, login="admin:SECRET")
     first, result, log = Camera(answer), tmp_path / "out/door.txt", tmp_path / "log"
     with Camera(stalled) as silent, log.open("w") as messages:
         sources = [f"door=http://admin:SECRET@127.0.0.1:{first.port}/", f"rtsp://a:SECRET@127.0.0.1:{silent.port}/"]
         command = [sys.executable, "-m", "mpt_torch", "track", *sources, "-o", result.parent, *options]
-        process = subprocess.Popen([*command, "--set", "max_age=5000"], stdout=messages, stderr=messages)
+        # People who stay put and no motion model, so that the ids do not depend on how long the outage takes.
+        command += ["--set", "max_age=5000", "--set", "filter=none"]
+        process = subprocess.Popen(command, stdout=messages, stderr=messages)
         try:
             with first:
                 wait_for(lambda: len(frames_in(result)) >= 5 or process.poll() is not None)
