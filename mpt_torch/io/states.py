@@ -118,4 +118,7 @@ def _fitting_state(tensors: Mapping[str, Tensor], settings: Settings) -> State:
         found, shape = tensors[name], [len(age), *like.shape[1:]]
         if list(found.shape) != shape or found.dtype != like.dtype:
             raise ValueError(f"{name} must be {like.dtype} {shape}, not {found.dtype} {list(found.shape)}")
+    # The cursor indexes the feature bank, and the compiled step does not check its indices.
+    if (cursor := tensors.get("memory.cursor")) is not None and ((cursor < 0) | (cursor > settings.bank_size)).any():
+        raise ValueError(f"memory.cursor must lie in 0..{settings.bank_size}")
     return pytree.tree_structure(template).unflatten([tensors[name] for name in expected])

@@ -26,7 +26,7 @@ _OPTIONS = {
     # Kernels this small lose more to OpenMP than they gain; the runner gives each core its own streams.
     "cpp.threads": 1,
     "aot_inductor.precompile_headers": False,
-    # Every index is made inside the step, within range, and the checks cost more than the gathers.
+    # Every index is made by the step or checked on loading, and the checks cost more than the gathers.
     "assert_indirect_indexing": False,
     "pattern_matcher": False,  # its patterns are for attention and convolutions, and take seconds to look for
 }

@@ -79,3 +79,16 @@ def test_a_bad_file_is_named_with_the_cause(saved, damage, message):
     damage(saved[0])
     with pytest.raises(ValueError, match=f"{saved[0].name}.*{message}"):
         load_state(*saved)
+
+
+@pytest.mark.parametrize("cursor", [-1, 16])
+def test_a_cursor_outside_the_feature_bank_is_refused(tmp_path, cursor):
+    tracker = Tracker.from_preset("imprasso")
+    save_state(path := tmp_path / "state.safetensors", tracker.init_state(1, embedding_dim=4), tracker)
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    tensors = load_file(path)
+    tensors["memory.cursor"] = torch.full_like(tensors["memory.cursor"], cursor)
+    save_file(tensors, tmp_path / "damaged.safetensors", metadata)
+    with pytest.raises(ValueError, match=r"memory\.cursor must lie in 0\.\.15"):
+        load_state(tmp_path / "damaged.safetensors", tracker)
