@@ -30,10 +30,7 @@ def chosen_config(preset: str | None, config: Path | None, changes: list[str] | 
         if not equals:
             raise ValueError(f"--set takes KEY=VALUE, not {change!r}")
         parsed[key] = None if value == "null" else value
-    settings = chosen.settings.changed(parsed)
-    if settings.aflink_weights and not Path(settings.aflink_weights).is_file():  # now, not after hours of tracking
-        raise FileNotFoundError(f"aflink_weights: {settings.aflink_weights} does not exist")
-    return replace(chosen, settings=settings)
+    return replace(chosen, settings=chosen.settings.changed(parsed))
 
 
 def chosen_device(name: str) -> str:

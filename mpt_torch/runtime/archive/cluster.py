@@ -25,7 +25,7 @@ try:
     import dask
     from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, wait
 except ImportError:
-    raise ImportError("--scheduler and --workers need Dask: pip install 'mpt-torch[cluster]'") from None
+    raise ImportError('--scheduler and --workers need Dask: pip install ".[cluster]" in a checkout') from None
 
 _POLL = 0.5  # seconds between looks at which workers there are
 _START = 120  # seconds
