@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from mpt_torch.tracking.detections import SCORE_SLACK
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import REFERENCE_RATE
 
 MAX_DETECTIONS = 10_000  # in one frame; the matching needs memory in proportion to the square
-_SCORE_SLACK = 0.01
 
 
 @dataclass
@@ -118,6 +118,14 @@ def warn_if_untrackable(clip: Clip, settings: Settings) -> None:
         )
 
 
+def warn_if_ignored(name: str, count: int) -> None:
+    """Say how many of a whole video's detections were malformed."""
+    if count:
+        warnings.warn(
+            f"{name}: ignored {count} detections with NaN, inf, or a width or height of 0 or less", stacklevel=4
+        )
+
+
 def rescaled_scores(scores: np.ndarray, settings: Settings) -> np.ndarray:
     """`[R]` scores in the very float32 arithmetic of the step, so that both agree at a threshold."""
     scores = scores.astype(np.float32)
@@ -170,7 +178,7 @@ def _faint(clip: Clip, settings: Settings) -> np.ndarray:
     scores = rescaled_scores(clip.rows[:, 5], settings)
     finite = np.isfinite(scores)
     sound = scores if finite.all() else scores[finite]
-    if sound.min(initial=0) < -_SCORE_SLACK or sound.max(initial=1) > 1 + _SCORE_SLACK:
+    if sound.min(initial=0) < -SCORE_SLACK or sound.max(initial=1) > 1 + SCORE_SLACK:
         raise ValueError(
             f"{clip.name}: scores run from {sound.min():g} to {sound.max():g}, but must lie in 0..1. Map them there "
             "with the settings score_scale and score_offset; score_scale=0.01 suits per cent."

@@ -21,7 +21,7 @@ from mpt_torch.io.feeds import Feed, Patience, Shot
 from mpt_torch.io.results import SUFFIXES, TrackWriter
 from mpt_torch.runtime.perception import Camera, Perception, Sight
 from mpt_torch.runtime.streams import MultiStreamTracker
-from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.detections import Detections, with_predictions
 
 if TYPE_CHECKING:
     from mpt_torch.runtime.archive.job import Job
@@ -154,10 +154,7 @@ def _detections(sight: Sight) -> Detections:
     )
     assert rows is not None
     detections = Detections(rows[:, :4], rows[:, 4], embeddings=features, labels=rows[:, 5])
-    if predicted is not None:
-        detections.displacements, detections.tracked_boxes = predicted[:, :2], predicted[:, 2:6]
-        detections.adjacent_iou = predicted[:, 6]
-    return detections
+    return detections if predicted is None else with_predictions(detections, predicted)
 
 
 def _new_file(path: Path, format: str) -> TrackWriter:

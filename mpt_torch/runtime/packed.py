@@ -9,7 +9,7 @@ from torch.utils import _pytree as pytree
 
 from mpt_torch.runtime.packages import Stepper, cache_path, cached_stepper, trace
 from mpt_torch.runtime.ragged import Variant, leaves
-from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.detections import SCORE_SLACK, Detections, with_predictions
 from mpt_torch.tracking.settings import NUMERIC, Settings
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import step
@@ -17,7 +17,6 @@ from mpt_torch.tracking.tracker import Tracker
 
 ID, INDEX = 4, 7  # columns of the report
 LOST = -1
-_SCORE_SLACK = 0.01
 _SIZES = {"batch": (4, 2), "capacity": (48, 3), "width": (40, 5)}
 
 
@@ -59,9 +58,7 @@ class PackedStep(nn.Module):
         valid = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device) < tick[:, :1]
         detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, rows[:, :, 5].long())
         if self.settings.reads_predictions:
-            predicted = next(given)
-            detections.displacements, detections.tracked_boxes = predicted[:, :, :2], predicted[:, :, 2:6]
-            detections.adjacent_iou = predicted[:, :, 6]
+            detections = with_predictions(detections, next(given))
 
         state, tracks = step(self.settings, values, state, detections, warp, tick[:, 1], tick[:, 0] >= 0)
 
@@ -69,7 +66,7 @@ class PackedStep(nn.Module):
         columns = (tracks.ids, tracks.scores, tracks.labels, index)
         report = torch.cat([tracks.boxes.double(), *(column[:, :, None].double() for column in columns)], 2)
         excess = (detections.scores * values["score_scale"] + values["score_offset"] - 0.5).abs() - 0.5
-        outside = (valid & (excess > _SCORE_SLACK) & (excess < torch.inf)).sum(1)
+        outside = (valid & (excess > SCORE_SLACK) & (excess < torch.inf)).sum(1)
         troubles = torch.stack([tracks.overflow, outside, (~tracks.optimal).long(), tracks.ignored], 1)
         return [output.contiguous() for output in (*leaves(state), report, troubles, *leaves(tracks.revisions))]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.detections import Detections, with_predictions
 from mpt_torch.tracking.settings import NUMERIC, Settings
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import step
@@ -109,9 +109,7 @@ class RaggedStep(nn.Module):
         embeddings, labels = (None if column is None else column[row] for column in (table.embeddings, table.labels))
         detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, labels)
         if table.predictions is not None:
-            predicted = table.predictions[row]
-            detections.displacements, detections.tracked_boxes = predicted[:, :, :2], predicted[:, :, 2:6]
-            detections.adjacent_iou = predicted[:, :, 6]
+            detections = with_predictions(detections, table.predictions[row])
         values = dict(zip(NUMERIC, tick.values.split(1, 1), strict=True))
 
         state, tracks = step(self.settings, values, state, detections, tick.warp, tick.dt)

@@ -1,6 +1,5 @@
 """Whole videos' detections in, tracks out."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from mpt_torch.offline.pipeline import Evidence, parse_post, postprocess
 from mpt_torch.runtime.batch import Tracked
-from mpt_torch.runtime.clips import Clip, Plan, plan_clip, warn_if_untrackable
+from mpt_torch.runtime.clips import Clip, Plan, plan_clip, warn_if_ignored, warn_if_untrackable
 from mpt_torch.runtime.runner import run_plans
 from mpt_torch.tracking.presets import load_config, load_preset, numeric_changes
 from mpt_torch.tracking.settings import NUMERIC
@@ -87,11 +86,7 @@ def track_videos(
 def finish(plan: Plan, tracked: Tracked, post: Sequence[str], stride: int) -> Tensor:
     """Report what was ignored in a whole video, and post-process its tracks: `[rows, 9]`."""
     clip = plan.clip
-    if tracked.ignored:
-        warnings.warn(
-            f"{clip.name}: ignored {tracked.ignored} detections with NaN, inf, or a width or height of 0 or less",
-            stacklevel=3,
-        )
+    warn_if_ignored(clip.name, tracked.ignored)
     evidence = Evidence(clip.rows, clip.embeddings, clip.warps, clip.first_frame, stride)
     return postprocess(tracked.rows, post, plan.settings, evidence)
 

@@ -14,6 +14,7 @@ from mpt_torch.tracking.settings import Settings, Values
 # Outside these limits, squares of sizes leave float32's range.
 MIN_SIZE = 1e-6
 MAX_COORDINATE = 1e7
+SCORE_SLACK = 0.01  # runners refuse scores that lie further than this outside 0..1
 
 
 @dataclass
@@ -56,6 +57,13 @@ class Observed(NamedTuple):
     features: Tensor | None  # [B, M, D] of unit length, or zero
     has_feature: Tensor | None  # [B, M]
     given: Detections  # as they came, but with M > 0
+
+
+def with_predictions(detections: Detections, packed: Tensor) -> Detections:
+    """`detections` with the displacements, tracked boxes and adjacent IoU that lie side by side in `[..., 7]`."""
+    return replace(
+        detections, displacements=packed[..., :2], tracked_boxes=packed[..., 2:6], adjacent_iou=packed[..., 6]
+    )
 
 
 def unit_boxes(like: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
-import warnings
 from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +15,7 @@ from mpt_torch.offline.pipeline import Evidence, postprocess
 from mpt_torch.offline.rows import FRAME, ID
 from mpt_torch.runtime.archive.records import write_record
 from mpt_torch.runtime.archive.video import Video
-from mpt_torch.runtime.clips import warn_if_untrackable
+from mpt_torch.runtime.clips import warn_if_ignored, warn_if_untrackable
 from mpt_torch.runtime.revisions import apply_revisions
 from mpt_torch.runtime.stopwatch import Stopwatch
 
@@ -28,10 +27,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     """Post-process and write a tracked video, and give its number of tracks."""
     job = video.job
     warn_if_untrackable(video.outline(), video.settings)
-    if ignored := video.position.ignored:
-        warnings.warn(
-            f"{video.name}: ignored {ignored} detections with NaN, inf, or a width or height of 0 or less", stacklevel=2
-        )
+    warn_if_ignored(video.name, video.position.ignored)
     with stopwatch("post-processing"):
         whole = _postprocessed(video) if job.post else None
     with stopwatch("writing"):
