@@ -11,26 +11,16 @@ from pathlib import Path
 from typing import get_type_hints
 
 import pytest
-import typer
 
-from mpt_torch.cli import app
 from mpt_torch.io.addresses import is_live
 from mpt_torch.vision import weights
 from tests.support.commands import mpt
-from tests.support.manual import PAGES, ROOT, blocks, commands
+from tests.support.manual import PAGES, ROOT, blocks, commands, parse
 from tests.support.miniature import shrink
 
 SHORTER = {"steps": 2, "epochs": 1, "trials": 2, "frames": 12}
 SAMPLE = Path("data/MOT15/PETS09-S2L1")
 WEIGHTS = {"yolox_nano.pth": "yolox_nano_coco.pth", "osnet_x0_25_msmt17.pth": "osnet_x0_25_msmt17.pth"}
-
-
-def parse(arguments):
-    """The command's context. A wrong option or value raises."""
-    command, arguments = typer.main.get_command(app), list(arguments)
-    while hasattr(command, "commands") and arguments[0] != "--help":
-        command = command.commands[arguments.pop(0)]
-    return None if "--help" in arguments else command.make_context(command.name, arguments)
 
 
 def inputs_of(context):

@@ -7,6 +7,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
+import typer
+
+from mpt_torch.cli import app
+
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
@@ -35,3 +39,11 @@ def commands(script):
                 redirected = bool(set("<>") & set(group[-1]))
             elif not redirected:
                 yield group
+
+
+def parse(arguments):
+    """The command's context. A wrong option or value raises."""
+    command, arguments = typer.main.get_command(app), list(arguments)
+    while hasattr(command, "commands") and arguments[0] != "--help":
+        command = command.commands[arguments.pop(0)]
+    return None if "--help" in arguments else command.make_context(command.name, arguments)

@@ -1,0 +1,84 @@
+"""What release a367852 stored opens whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from mpt_torch import StreamTracker, Tracker, load_state
+from mpt_torch.io.mot import read_tracks
+from mpt_torch.offline.aflink.network import load_aflink
+from mpt_torch.runtime import export
+from mpt_torch.runtime.ragged import Variant
+from mpt_torch.tracking.presets import load_config, load_preset
+from mpt_torch.vision.centertrack import CenterTrackDetector
+from tests.released.record import SAVED_AT, TRAINING, feed, probe_networks
+from tests.support.archives import EAGER, files_in
+from tests.support.commands import mpt
+
+pytestmark = pytest.mark.usefixtures("released")
+FIXED = "botsort bytetrack centertrack++ deepsort imprasso multi-hypothesis sort sr-tracker strongtbd".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("preset", [*FIXED, "default"])
+def test_a_saved_stream_goes_on_with_its_ids(preset):
+    tracker = StreamTracker(preset, compile=False)
+    tracker.load(f"{preset}.safetensors")
+    np.testing.assert_allclose(feed(tracker, range(SAVED_AT, 41)), np.load(f"{preset}.npy"), atol=1e-2)
+    assert load_state(f"{preset}.safetensors", Tracker.from_preset(preset)).steps.tolist() == [SAVED_AT - 1]
+
+
+@pytest.mark.parametrize("preset", [*FIXED, "default"])
+def test_a_config_means_what_it_meant(preset):
+    written, config = yaml.safe_load(Path(f"{preset}.yaml").read_text()), load_config(f"{preset}.yaml")
+    assert config.sequences == written.pop("sequences")
+    assert written.pop("version") == 1
+    assert config.settings.model_dump(include=set(written)) == written
+    tracked = feed(StreamTracker(config=f"{preset}.yaml", compile=False), range(1, 41))
+    np.testing.assert_allclose(tracked[-len(expected := np.load(f"{preset}.npy")) :], expected, atol=1e-2)
+
+
+@pytest.mark.parametrize("preset", FIXED)
+def test_an_export_keeps_the_order_of_its_tensors(preset):
+    settings, before = load_preset(preset), json.loads(Path(f"{preset}.json").read_text())
+    variant = Variant(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
+    today = export._manifest(export.FlatStep(settings, variant, ["max_age"]))
+    for part in ("state_tensors", "inputs", "outputs"):
+        assert today[part] == before[part]
+
+
+def test_a_sequence_folder_gives_the_same_tracks():
+    mpt("track", "detected", "-o", "again", *EAGER)
+    np.testing.assert_allclose(read_tracks(Path("again/walk.txt")), read_tracks(Path("finished/walk.txt")), atol=0.05)
+
+
+@pytest.mark.parametrize("format", ["mot", "csv", "parquet", "jsonl"])
+def test_a_finished_result_is_read_and_not_done_again(format):
+    before = files_in(Path("finished"))
+    result = Path("finished/walk").with_suffix(".txt" if format == "mot" else f".{format}")
+    written = result.stat().st_mtime_ns
+    mpt("track", "walk", "-o", "finished", "--format", format, *EAGER)
+    assert (files_in(Path("finished")), result.stat().st_mtime_ns) == (before, written)
+    np.testing.assert_allclose(read_tracks(result)[:, :6], read_tracks(Path("finished/walk.txt"))[:, :6], atol=0.02)
+
+
+@pytest.mark.filterwarnings("error:.*starts again")
+@pytest.mark.parametrize(("preset", "whole"), [("imprasso", "finished"), ("default", "finished-default")])
+def test_a_killed_job_goes_on_from_its_checkpoint(preset, whole):
+    assert list(Path(f"killed-{preset}").rglob("checkpoint.safetensors"))
+    assert "resumed" in mpt("track", "walk", "-o", f"killed-{preset}", "--preset", preset, "--no-compile")
+    result, expected = (read_tracks(Path(folder, "walk.txt")) for folder in (f"killed-{preset}", whole))
+    np.testing.assert_allclose(result, expected, atol=0.02)
+
+
+def test_training_goes_on_from_its_checkpoint():
+    mpt("train", "association", "walk", "-o", "trained", "--steps", 3, "--resume", *TRAINING)
+    assert torch.load("trained/checkpoint.pt")["step"] == 3
+
+
+def test_weights_give_what_they_gave(released):
+    found = probe_networks(CenterTrackDetector("centertrack.weights"), load_aflink(Path("aflink.weights")))
+    assert found == pytest.approx(released["networks"], abs=1e-4)
