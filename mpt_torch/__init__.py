@@ -4,48 +4,37 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mpt_torch.io.states import load_state, save_state
-    from mpt_torch.ops.assignment import assign
-    from mpt_torch.ops.sinkhorn import soft_assign
-    from mpt_torch.runtime.export import export_step
-    from mpt_torch.runtime.single import StreamTracker
-    from mpt_torch.runtime.streams import MultiStreamTracker
-    from mpt_torch.runtime.videos import track_videos
-    from mpt_torch.tracking.detections import Detections
-    from mpt_torch.tracking.state import State, Tracks
-    from mpt_torch.tracking.tracker import Tracker
+    from mpt_torch.batch.videos import track_videos as track_videos
+    from mpt_torch.engines.export import export_step as export_step
+    from mpt_torch.io.saved_state import load_state as load_state
+    from mpt_torch.io.saved_state import save_state as save_state
+    from mpt_torch.ops.assignment import assign as assign
+    from mpt_torch.ops.sinkhorn import soft_assign as soft_assign
+    from mpt_torch.streams.multi import MultiStreamTracker as MultiStreamTracker
+    from mpt_torch.streams.single import StreamTracker as StreamTracker
+    from mpt_torch.tracking.detections import Detections as Detections
+    from mpt_torch.tracking.state import State as State
+    from mpt_torch.tracking.state import Tracks as Tracks
+    from mpt_torch.tracking.tracker import Tracker as Tracker
 
 __version__ = "0.1.0"
-__all__ = [
-    "Detections",
-    "MultiStreamTracker",
-    "State",
-    "StreamTracker",
-    "Tracker",
-    "Tracks",
-    "assign",
-    "export_step",
-    "load_state",
-    "save_state",
-    "soft_assign",
-    "track_videos",
-]
 
 # Loaded on first use, so that `mpt --help` does not wait for torch.
 _HOMES = {
-    "MultiStreamTracker": "runtime.streams",
-    "StreamTracker": "runtime.single",
-    "export_step": "runtime.export",
-    "save_state": "io.states",
-    "load_state": "io.states",
+    "MultiStreamTracker": "streams.multi",
+    "StreamTracker": "streams.single",
+    "export_step": "engines.export",
+    "save_state": "io.saved_state",
+    "load_state": "io.saved_state",
     "Detections": "tracking.detections",
     "State": "tracking.state",
     "Tracker": "tracking.tracker",
     "Tracks": "tracking.state",
     "soft_assign": "ops.sinkhorn",
     "assign": "ops.assignment",
-    "track_videos": "runtime.videos",
+    "track_videos": "batch.videos",
 }
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

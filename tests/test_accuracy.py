@@ -2,11 +2,11 @@
 
 import pytest
 
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.evaluation.hota import hota
 from mpt_torch.evaluation.trials import Trials, load_labelled
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.runtime.runner import run_plans
-from mpt_torch.runtime.videos import finish
 from mpt_torch.tracking.presets import Config, load_preset
 from tests.support.commands import combined_scores, mpt
 

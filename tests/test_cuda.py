@@ -67,7 +67,7 @@ def test_an_exported_package(tmp_path):
 
 
 def test_the_networks_in_half_precision(shared):
-    from mpt_torch.io.frames import read_frames
+    from mpt_torch.io.video.decoding import read_frames
     from mpt_torch.vision.detector import Detector
     from mpt_torch.vision.embedder import Embedder
 

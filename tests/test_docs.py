@@ -5,14 +5,13 @@ real data, with stand-ins for the reader's own videos, and with a few steps of w
 camera, a cluster, a GPU, a compile, an idle machine or a file that we lack is only parsed.
 """
 
-import inspect
 import shutil
 from pathlib import Path
 from typing import get_type_hints
 
 import pytest
 
-from mpt_torch.io.addresses import is_live
+from mpt_torch.io.video.addresses import is_live
 from mpt_torch.vision import weights
 from tests.support.commands import mpt
 from tests.support.manual import PAGES, ROOT, blocks, commands, parse
@@ -25,7 +24,7 @@ WEIGHTS = {"yolox_nano.pth": "yolox_nano_coco.pth", "osnet_x0_25_msmt17.pth": "o
 
 def inputs_of(context):
     """The paths that a command reads."""
-    hints = get_type_hints(inspect.unwrap(context.command.callback))
+    hints = get_type_hints(context.command.callback)
     for parameter in context.command.params:
         is_path = not parameter.opts[0].startswith("-") or "Path" in str(hints.get(parameter.name))
         if is_path and not {"-o", "--output"} & set(parameter.opts) and (value := context.params[parameter.name]):

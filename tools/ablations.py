@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 import yaml
 
+from mpt_torch.batch.clips import Clip, plan_clip
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.scoring import COMBINED, Scores, score_tracks
-from mpt_torch.io import mot
+from mpt_torch.io.tables import mot
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.runtime.clips import Clip, plan_clip
-from mpt_torch.runtime.runner import run_plans
-from mpt_torch.runtime.videos import finish
 from mpt_torch.tracking.presets import load_preset
 from mpt_torch.tracking.settings import Settings
 

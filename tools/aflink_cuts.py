@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import typer
 
-from mpt_torch.io.mot import read_warps
+from mpt_torch.io.tables.mot import read_warps
 from mpt_torch.offline.aflink.linking import join_tracks
 from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.pieces import MAX_GAP
-from mpt_torch.offline.aflink.steadying import Steadier
+from mpt_torch.offline.aflink.stabilisation import Stabiliser
+from mpt_torch.offline.aflink.tracklets import MAX_GAP
 from mpt_torch.offline.rows import BOX, ID, SOURCE, by_track, run_lengths
 from mpt_torch.training.sequences import labelled_sequences
 
@@ -30,7 +30,7 @@ def cut_tracks(truth: np.ndarray, random: np.random.Generator, jitter: float) ->
     return np.concatenate(pieces)
 
 
-def count_links(pieces: np.ndarray, network: AFLink, steady: Steadier) -> np.ndarray:
+def count_links(pieces: np.ndarray, network: AFLink, steady: Stabiliser) -> np.ndarray:
     """`[3]`: the links between pieces of one person, all links, and the cuts."""
     joined = join_tracks(pieces, network, steady)
     wrong = ((np.diff(joined[:, ID]) == 0) & (np.diff(joined[:, SOURCE]) != 0)).sum()
@@ -43,7 +43,7 @@ def main(sequences: list[Path], weights: Path = SHIPPED_WEIGHTS, jitter: float =
     network, random = load_aflink(weights), np.random.default_rng(0)
     counts = {}
     for source, truth in labelled_sequences(sequences):
-        steady = Steadier(read_warps(source.warps) if warps and source.warps else None)
+        steady = Stabiliser(read_warps(source.warps) if warps and source.warps else None)
         rounds = [count_links(cut_tracks(truth, random, jitter), network, steady) for _ in range(3)]
         counts[source.name] = np.sum(rounds, 0)
     for name, (right, links, cuts) in (counts | {"all": np.sum(list(counts.values()), 0)}).items():

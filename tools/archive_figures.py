@@ -15,6 +15,8 @@ from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from mpt_torch.evaluation.benchmarks.commands import stage_seconds
+
 
 class Run(NamedTuple):
     """One `mpt track`, in a process of its own."""
@@ -33,16 +35,15 @@ def track(source: Path, options: list[str]) -> Run:
         _, status, usage = os.wait4(process.pid, 0)
     if status or not (total := re.search(r"([\d,]+) frames in ([\d.]+) s", printed)):
         sys.exit("mpt track failed")
-    shares = re.findall(r"([a-z][a-z -]*) ([\d.]+)%", printed.rpartition("time: ")[2])
-    stages = {stage: float(share) * float(total[2]) / 100 for stage, share in shares if stage != "loading"}
+    stages = {stage: seconds for stage, seconds in stage_seconds(printed).items() if stage != "loading"}
     return Run(int(total[1].replace(",", "")), stages, usage.ru_maxrss / 1024)
 
 
 def write_loop(source: Path, path: Path, frames: int) -> None:
     """So many frames of a video or a detection file, played forward and backward so that nobody jumps."""
     if source.suffix != ".txt":
-        from mpt_torch.io.encoding import write_video
-        from mpt_torch.io.frames import read_frames
+        from mpt_torch.io.video.decoding import read_frames
+        from mpt_torch.io.video.encoding import write_video
 
         images = [image for _, image in islice(read_frames(source), 25)]
         write_video(path, islice(cycle(images + images[::-1]), frames), 30)
@@ -78,7 +79,7 @@ def scale(source: Path, videos: int, frames: int, options: list[str]) -> None:
 def stages(source: Path, options: list[str]) -> None:
     """Seconds by stage for a video."""
     run = track(source, options)
-    from mpt_torch.io.frames import read_frames
+    from mpt_torch.io.video.decoding import read_frames
 
     # The summary has only the wait for the decoder's thread, so its whole work is added.
     spent, start = dict(run.stages), time.process_time()

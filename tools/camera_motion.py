@@ -18,22 +18,22 @@ from torch import Tensor
 from mpt_torch import track_videos
 from mpt_torch.cli.report import print_table
 from mpt_torch.evaluation.scoring import COMBINED, score_tracks
-from mpt_torch.io import mot
-from mpt_torch.io.frames import read_frames
+from mpt_torch.io.tables import mot
+from mpt_torch.io.video.decoding import read_frames
 from mpt_torch.vision.camera import METHODS, CameraMotion
 
 MOVING = ("MOT17-val/MOT17-09-FRCNN", "MOT17-val/MOT17-11-FRCNN")
 PETS = "MOT15/PETS09-S2L1"
-Shot = tuple[np.ndarray, Tensor]  # a frame and its boxes
+LiveFrame = tuple[np.ndarray, Tensor]  # a frame and its boxes
 
 
-def shots(folder: Path) -> Iterator[Shot]:
+def shots(folder: Path) -> Iterator[LiveFrame]:
     rows = mot.read_detections(folder / "det/det.txt")
     for number, image in read_frames(next(folder.glob("video.*"))):
         yield image, torch.from_numpy(rows[(rows[:, 0] == number) & (rows[:, 5] > 0.3), 1:5])
 
 
-def shaken(steady: Iterator[Shot], cameras: np.ndarray) -> Iterator[Shot]:
+def shaken(steady: Iterator[LiveFrame], cameras: np.ndarray) -> Iterator[LiveFrame]:
     for (image, boxes), camera in zip(steady, cameras, strict=False):
         corners = boxes.numpy().reshape(-1, 2) @ camera[:2, :2].T + camera[:2, 2]
         centred = camera[:2].copy()
@@ -50,7 +50,7 @@ def shaky_cameras(count: int) -> np.ndarray:
     return cameras
 
 
-def estimate(motions: Sequence[CameraMotion], video: Iterator[Shot], batch: int = 8) -> list[np.ndarray]:
+def estimate(motions: Sequence[CameraMotion], video: Iterator[LiveFrame], batch: int = 8) -> list[np.ndarray]:
     """Each method's `[frames, 3, 3]`."""
     warps = [[np.eye(3)[None]] for _ in motions]
     first = torch.from_numpy(next(video)[0])
@@ -97,7 +97,7 @@ def accuracy(data: Path, methods: Sequence[str], frames: int) -> None:
     print_table("warps", table)
 
 
-def opencv_flow(video: Sequence[Shot]) -> None:
+def opencv_flow(video: Sequence[LiveFrame]) -> None:
     """Sparse flow with BoT-SORT's settings: half size, and up to 1,000 corners."""
     previous = None
     for image, _ in video:
@@ -110,7 +110,7 @@ def opencv_flow(video: Sequence[Shot]) -> None:
 
 
 def timing(data: Path, methods: Sequence[str], frames: int) -> None:
-    def ours(method: str, batch: int) -> Callable[[Sequence[Shot]], object]:
+    def ours(method: str, batch: int) -> Callable[[Sequence[LiveFrame]], object]:
         return lambda video: estimate([CameraMotion(method)], iter(video), batch)
 
     runs = {"flow, 8 pairs a call": ours("flow", 8), **{method: ours(method, 1) for method in methods}}

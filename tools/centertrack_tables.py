@@ -7,12 +7,12 @@ import numpy as np
 import torch
 import typer
 
+from mpt_torch.batch.videos import track_videos
 from mpt_torch.cli.options import Device, chosen_device
 from mpt_torch.evaluation.scoring import COMBINED, score_tracks
-from mpt_torch.io.frames import decode_frames
-from mpt_torch.io.mot import read_tracks
-from mpt_torch.io.sources import find_sources
-from mpt_torch.runtime.videos import track_videos
+from mpt_torch.io.sources.discovery import find_sources
+from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.io.video.decoding import decode_frames
 from mpt_torch.training.centertrack.unpacking import last_training_frame
 from mpt_torch.vision.centertrack import CenterTrackDetector
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import typer
 
 from mpt_torch import track_videos
-from mpt_torch.io import mot
-from mpt_torch.io.results import SUFFIXES, write_tracks
-from mpt_torch.io.sources import find_sources
+from mpt_torch.io.sources.discovery import find_sources
+from mpt_torch.io.tables import mot
+from mpt_torch.io.tables.results import SUFFIXES, write_tracks
 
 
 @contextmanager

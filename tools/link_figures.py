@@ -19,11 +19,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.batch.runner import run_plans
 from mpt_torch.cli.report import print_table
 from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.trials import Trials, load_labelled
-from mpt_torch.offline.pipeline import Evidence, parse_post, postprocess
-from mpt_torch.runtime.runner import run_plans
+from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.pipeline import parse_post, postprocess
 from mpt_torch.tracking.presets import load_config
 from mpt_torch.tracking.settings import Settings
 

@@ -15,10 +15,10 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mpt_torch import Detections, State, Tracker
-from mpt_torch.io import mot
-from mpt_torch.io.states import named_tensors
-from mpt_torch.runtime.buckets import padded
-from mpt_torch.runtime.graphs import SOLVER_BUDGET
+from mpt_torch.batch.buckets import padded
+from mpt_torch.engines.cuda_graphs import SOLVER_BUDGET
+from mpt_torch.io.saved_state import named_tensors
+from mpt_torch.io.tables import mot
 from mpt_torch.tracking.presets import preset_names
 
 Video = list[tuple[Tensor, Tensor]]

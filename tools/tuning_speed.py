@@ -12,16 +12,16 @@ from pathlib import Path
 import torch
 import typer
 
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.evaluation.hota import hota
 from mpt_torch.evaluation.ranges import choose_ranges, used_settings
 from mpt_torch.evaluation.scoring import COMBINED, score_tracks
 from mpt_torch.evaluation.trials import Trials, load_labelled
 from mpt_torch.evaluation.truth import find_truths
 from mpt_torch.evaluation.tuning import search
-from mpt_torch.io.mot import read_tracks
+from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.runtime.runner import run_plans
-from mpt_torch.runtime.videos import finish
 from mpt_torch.tracking.presets import Config, load_preset
 
 

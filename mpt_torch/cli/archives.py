@@ -6,29 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Exit, Option
 
-from mpt_torch.cli.options import chosen_device
+from mpt_torch.cli.options import chosen_device, parse_size
 
 if TYPE_CHECKING:
-    from mpt_torch.runtime.archive.job import Job
-    from mpt_torch.runtime.perception import Networks
+    from mpt_torch.archive.job import Job
+    from mpt_torch.vision.perception import Networks
 
 Stride = Annotated[int, Option(min=1, help="Take frames 1, 1+N, ...")]
-DetectorName = Annotated[str | None, Option(help="yolox-nano, -tiny, -s, -m, -l or -x.")]
-DetectorWeights = Annotated[Path | None, Option(help="A YOLOX checkpoint, COCO's or ByteTrack's, or a CenterTrack++.")]
-DetectorStyle = Annotated[
-    Literal["coco", "bytetrack"] | None, Option(help="YOLOX's preprocessing.", show_default="by the weights")
-]
-DetectorSize = Annotated[
-    str | None, Option(metavar="HEIGHTxWIDTH", help="Frames are scaled to fit this.", show_default="as trained")
-]
-Classes = Annotated[str | None, Option(help="COCO names or numbers, joined by commas.", show_default="person")]
-Reid = Annotated[str | None, Option(help="none, osnet_x0_25 or another torchreid model.")]
-ReidWeights = Annotated[Path | None, Option(help="A torchreid checkpoint.")]
-Cmc = Annotated[
-    Literal["auto", "none", "flow", "orb", "ecc"],
-    Option(help="Camera motion. auto: cmc.txt, else flow if there are frames."),
-]
-CmcModel = Annotated[Literal["similarity", "homography"], Option(help="The kind of warp that is fitted.")]
 Batch = Annotated[int | None, Option(min=1, help="The most videos at once.")]
 Force = Annotated[bool, Option("--force", help="Do finished videos again, and drop checkpoints.")]
 CheckpointEvery = Annotated[float, Option(min=0, metavar="SECONDS", help="The most work that a crash can lose.")]
@@ -38,28 +22,47 @@ SchedulerAddress = Annotated[
 Workers = Annotated[int | None, Option(min=1, help="Run on this many local processes, one for each device.")]
 
 
-def chosen_networks(size: str | None, classes: str | None, **options: Any) -> "Networks":
+def chosen_networks(
+    detector: Annotated[str | None, Option(help="yolox-nano, -tiny, -s, -m, -l or -x.")] = None,
+    detector_weights: Annotated[
+        Path | None, Option(help="A YOLOX checkpoint, COCO's or ByteTrack's, or a CenterTrack++.")
+    ] = None,
+    detector_style: Annotated[
+        Literal["coco", "bytetrack"] | None, Option(help="YOLOX's preprocessing.", show_default="by the weights")
+    ] = None,
+    detector_size: Annotated[
+        str | None, Option(metavar="HEIGHTxWIDTH", help="Frames are scaled to fit this.", show_default="as trained")
+    ] = None,
+    classes: Annotated[
+        str | None, Option(help="COCO names or numbers, joined by commas.", show_default="person")
+    ] = None,
+    reid: Annotated[str | None, Option(help="none, osnet_x0_25 or another torchreid model.")] = None,
+    reid_weights: Annotated[Path | None, Option(help="A torchreid checkpoint.")] = None,
+    cmc: Annotated[
+        Literal["auto", "none", "flow", "orb", "ecc"],
+        Option(help="Camera motion. auto: cmc.txt, else flow if there are frames."),
+    ] = "auto",
+    cmc_model: Annotated[
+        Literal["similarity", "homography"], Option(help="The kind of warp that is fitted.")
+    ] = "similarity",
+) -> "Networks":
     """What the options for networks and camera motion describe."""
-    from mpt_torch.runtime.perception import Networks
+    options: dict[str, Any] = {key: own.absolute() if isinstance(own, Path) else own for key, own in locals().items()}
+    from mpt_torch.vision.classes import parse_classes
+    from mpt_torch.vision.perception import Networks
 
-    options |= {name: path.absolute() for name, path in options.items() if isinstance(path, Path)}
-    networks = Networks(**options)
-    if size is not None:
-        from mpt_torch.vision.detector import parse_size
+    if detector_size is not None:
+        from mpt_torch.vision.detector import checked_size
 
-        networks = replace(networks, detector_size=parse_size(size))
-    if classes is not None:
-        from mpt_torch.vision.classes import parse_classes
-
-        networks = replace(networks, classes=parse_classes(classes))
-    return networks
+        options["detector_size"] = checked_size(parse_size(detector_size, "--detector-size"))
+    return Networks(**options | {"classes": None if classes is None else parse_classes(classes)})
 
 
 def run_archive(job: "Job", paths: list[Path], force: bool, scheduler: str | None, workers: int | None) -> None:
     """Run a job with its progress and summary. Raises a ValueError at the end if a source failed."""
-    from mpt_torch.io.sources import find_sources
-    from mpt_torch.runtime.archive.display import Display
-    from mpt_torch.runtime.archive.run import run_job
+    from mpt_torch.archive.display import Display
+    from mpt_torch.archive.run import run_job
+    from mpt_torch.io.sources.discovery import find_sources
 
     if scheduler and workers:
         raise ValueError("give --scheduler or --workers, not both; --workers starts a scheduler of its own")

@@ -26,11 +26,11 @@ def command(
     import numpy as np
     import torch
 
+    from mpt_torch.batch.clips import Clip
     from mpt_torch.evaluation.benchmarks import commands, scale, throughput
     from mpt_torch.evaluation.simulator import simulate
-    from mpt_torch.io.mot import read_detections, read_embeddings
-    from mpt_torch.io.sources import find_sources
-    from mpt_torch.runtime.clips import Clip
+    from mpt_torch.io.sources.discovery import find_sources
+    from mpt_torch.io.tables.mot import read_detections, read_embeddings
 
     stored = {source.detections: source.embeddings for source in find_sources(sources or []) if source.detections}
     if not stored and (sources or case in ("start", "files")):

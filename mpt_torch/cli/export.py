@@ -22,7 +22,7 @@ def command(
     package: Annotated[bool, Option(help="Also compile the AOTInductor package; needs a C++ compiler.")] = True,
 ) -> None:
     """Write the step as a torch.export program and an AOTInductor package, which run without mpt_torch."""
-    from mpt_torch.runtime.export import export_step
+    from mpt_torch.engines.export import export_step
 
     written = export_step(
         output,

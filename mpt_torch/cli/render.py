@@ -15,10 +15,10 @@ def command(
     ] = None,
 ) -> None:
     """Draw results on their videos, and write OUTPUT/<name>.mp4 for each."""
-    from mpt_torch.io.mot import read_tracks
     from mpt_torch.io.rendering import render_source
-    from mpt_torch.io.results import find_result
-    from mpt_torch.io.sources import find_sources
+    from mpt_torch.io.sources.discovery import find_sources
+    from mpt_torch.io.tables.mot import read_tracks
+    from mpt_torch.io.tables.results import find_result
 
     if results is None:
         *sources, results = sources

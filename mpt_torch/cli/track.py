@@ -3,12 +3,21 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from mpt_torch.cli import archives
-from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, chosen_config, chosen_device
+from mpt_torch.cli.options import (
+    Changes,
+    ConfigFile,
+    Device,
+    Output,
+    Preset,
+    chosen_config,
+    chosen_device,
+    option_group,
+)
 
 _SOURCES = (
     "Videos, image or sequence folders, detection files, or folders of them. "
@@ -16,9 +25,11 @@ _SOURCES = (
 )
 
 
+@option_group("networks", archives.chosen_networks)
 def command(
     sources: Annotated[list[str], Argument(help=_SOURCES)],
     output: Output,
+    networks: Any,
     preset: Preset = None,
     config: ConfigFile = None,
     changes: Changes = None,
@@ -28,16 +39,7 @@ def command(
     stride: archives.Stride = 1,
     format: Annotated[Literal["mot", "csv", "parquet", "jsonl"], Option(help="Of the results.")] = "mot",
     render: Annotated[bool, Option("--render", help="Also draw the tracks, in OUTPUT/<name>.mp4.")] = False,
-    detector: archives.DetectorName = None,
-    detector_weights: archives.DetectorWeights = None,
-    detector_style: archives.DetectorStyle = None,
-    detector_size: archives.DetectorSize = None,
-    classes: archives.Classes = None,
     tracked_box: Annotated[Literal["ltrb", "wh"] | None, Option(help="Which head of CenterTrack++ is read.")] = None,
-    reid: archives.Reid = None,
-    reid_weights: archives.ReidWeights = None,
-    cmc: archives.Cmc = "auto",
-    cmc_model: archives.CmcModel = "similarity",
     device: Device = "auto",
     batch: archives.Batch = None,
     compile: Annotated[bool | None, Option(help="Compile the step.", show_default="where it pays")] = None,
@@ -48,31 +50,16 @@ def command(
     duration: Annotated[float | None, Option(min=0, help="Stop live sources after this many seconds.")] = None,
 ) -> None:
     """Track videos or detection files, and write OUTPUT/<name>.txt for each. Run it again to go on."""
-    from mpt_torch.io.addresses import is_live
+    from mpt_torch.archive.job import Job
+    from mpt_torch.io.video.addresses import is_live
     from mpt_torch.offline.pipeline import parse_post
-    from mpt_torch.runtime.archive.job import Job
-    from mpt_torch.tracking.settings import Settings
 
     chosen = chosen_config(preset, config, [*(changes or []), *([f"post={post}"] if post else [])])
     steps = parse_post(chosen.settings.post)
-    networks = archives.chosen_networks(
-        detector_size,
-        classes,
-        detector=detector,
-        detector_weights=detector_weights,
-        detector_style=detector_style,
-        tracked_box=tracked_box,
-        reid=reid,
-        reid_weights=reid_weights,
-        cmc=cmc,
-        cmc_model=cmc_model,
-    )
-    # A config that lists every setting has the base rate too, and does not mean it.
-    named = {change.partition("=")[0].strip() for change in changes or []}
-    fixed_rate = "frame_rate" in named or chosen.settings.frame_rate != Settings().frame_rate
-    job = Job(chosen, output, networks, stride, format, render, fixed_rate, device, batch, compile, checkpoint_every)
+    networks = replace(networks, tracked_box=tracked_box)
+    job = Job(chosen, output, networks, stride, format, render, device, batch, compile, checkpoint_every)
     if any(map(is_live, sources)):
-        from mpt_torch.runtime.live import track_live
+        from mpt_torch.streams.cameras import track_live
 
         if scheduler or workers:
             raise ValueError("--scheduler and --workers need stored sources")

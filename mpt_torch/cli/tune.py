@@ -44,7 +44,7 @@ def command(
     from mpt_torch.evaluation.trials import Trials, load_labelled
     from mpt_torch.evaluation.tuning import search
     from mpt_torch.evaluation.tuning_report import logged, score_table
-    from mpt_torch.io.atomic import atomic_path
+    from mpt_torch.system.atomic import atomic_path
     from mpt_torch.tracking.presets import dump_config
 
     if output.is_dir() or not output.suffix:

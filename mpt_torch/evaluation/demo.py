@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
+from mpt_torch.batch.videos import track_videos
 from mpt_torch.evaluation.painting import paint_frame
 from mpt_torch.evaluation.scoring import Scores, score_tracks
 from mpt_torch.evaluation.simulator import Scene, simulate
-from mpt_torch.io.drawing import draw_tracks, font
-from mpt_torch.io.encoding import write_video
-from mpt_torch.io.mot import write_tracks
-from mpt_torch.runtime.videos import track_videos
+from mpt_torch.io.tables.results import write_tracks
+from mpt_torch.io.video.drawing import draw_tracks, font
+from mpt_torch.io.video.encoding import write_video
 
 
 def run_demo(output: Path, preset: str, seed: int, frames: int) -> dict[str, Scores]:

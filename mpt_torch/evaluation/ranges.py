@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
+from mpt_torch.batch.clips import Plan
+from mpt_torch.batch.runner import optional_inputs_of, run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.runtime.clips import Plan
-from mpt_torch.runtime.runner import run_plans, variant_of
-from mpt_torch.runtime.videos import finish
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.presets import numeric_changes
 from mpt_torch.tracking.settings import NUMERIC, Settings
@@ -89,13 +89,13 @@ class _Watched(Mapping[str, Any]):
 
 def used_settings(plans: Sequence[Plan], stride: int) -> set[str]:
     """The numeric settings that the step and the post-processing read for such `plans`."""
-    settings, variant = plans[0].settings, variant_of(plans, "cpu")
+    settings, optional = plans[0].settings, optional_inputs_of(plans, "cpu")
     names = {"min_score"}
     values = _Watched({name: torch.tensor([[getattr(settings, name)]]) for name in NUMERIC}, names)
-    state = Tracker(settings).init_state(1, 2, variant.embedding_dim)
-    embeddings = torch.ones(1, 1, variant.embedding_dim) if variant.embedding_dim else None
+    state = Tracker(settings).init_state(1, 2, optional.embedding_dim)
+    embeddings = torch.ones(1, 1, optional.embedding_dim) if optional.embedding_dim else None
     detections = Detections(torch.tensor([[[0.0, 0, 1, 1]]]), torch.ones(1, 1), embeddings=embeddings)
-    step(settings, values, state, detections, torch.eye(3)[None] if variant.warps else None, torch.ones(1))
+    step(settings, values, state, detections, torch.eye(3)[None] if optional.warps else None, torch.ones(1))
     if post := parse_post(settings.post):
         # Post-processing reads a setting only where it has work for it, so it needs real tracks.
         plan = max(plans, key=lambda plan: (plan.clip.embeddings is not None, plan.crowd > 0, -plan.steps))

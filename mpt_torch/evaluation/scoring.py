@@ -11,9 +11,8 @@ from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
 from mpt_torch.evaluation.truth import choose_benchmark, find_truths
-from mpt_torch.evaluation.truth import guess_benchmark as guess_benchmark
-from mpt_torch.io.mot import read_tracks
-from mpt_torch.io.results import find_result
+from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.io.tables.results import find_result
 
 COMBINED = "COMBINED"
 Scores = dict[str, float]

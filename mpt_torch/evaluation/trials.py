@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from mpt_torch.batch.buckets import compiling_pays
+from mpt_torch.batch.clips import Clip, Plan, plan_clip
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.evaluation.hota import Truth
 from mpt_torch.evaluation.truth import find_truths
-from mpt_torch.io import mot
-from mpt_torch.io.sources import Source, find_sources
+from mpt_torch.io.sources.discovery import Source, find_sources
+from mpt_torch.io.tables import mot
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.runtime.buckets import compiling_pays
-from mpt_torch.runtime.clips import Clip, Plan, plan_clip
-from mpt_torch.runtime.runner import run_plans
-from mpt_torch.runtime.videos import finish
 from mpt_torch.tracking.presets import Config
 from mpt_torch.tracking.settings import Settings
 
@@ -66,11 +66,8 @@ def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps
         raise ValueError(source.error or f"{source.path} has no stored detections; make them with `mpt detect`")
     if stride % source.stride:
         raise ValueError(f"{source.path} was detected with stride {source.stride}; give a multiple of it as --stride")
-    # As in `mpt track`, a rate that the user set overrules the source's.
-    stated = source.frame_rate if config.settings.frame_rate == Settings().frame_rate else None
-    own = {"frame_rate": stated} if stated else {}
     rows = mot.read_detections(source.detections, source.classes)
-    clip = Clip(rows, settings={**own, **config.sequences.get(source.name, {})}, name=source.name)
+    clip = Clip(rows, settings=config.changes_for(source.name, source.frame_rate), name=source.name)
     if embeddings and source.embeddings:
         clip.embeddings = mot.read_embeddings(source.embeddings, len(rows))
     if warps and source.warps:

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from mpt_torch.io.drawing import draw_tracks, font
-from mpt_torch.io.encoding import write_timed_video
-from mpt_torch.io.footage import DEFAULT_FRAME_RATE, Frame, fit_into
-from mpt_torch.io.frames import decode_frames, probe
-from mpt_torch.io.mot import read_times, survey_detections
-from mpt_torch.io.sources import Source
-from mpt_torch.io.strays import is_render
+from mpt_torch.io.sources.discovery import Source
+from mpt_torch.io.sources.file_kinds import is_render
+from mpt_torch.io.tables.mot import read_times, survey_detections
+from mpt_torch.io.video.decoding import decode_frames, probe
+from mpt_torch.io.video.drawing import draw_tracks, font
+from mpt_torch.io.video.encoding import write_timed_video
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, fit_into
 
 _TRAIL = 1.5  # seconds
 _MAX_SIDES = (2304, 4096)  # shorter and longer: what browsers' H.264 decoders take

@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.offline.aflink.linking import aflink
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.interpolation import fill_gaps, smooth
 from mpt_torch.offline.link import link
 from mpt_torch.offline.rows import by_frame, by_track
 from mpt_torch.tracking.settings import Settings, nearest
-
-__all__ = ["STEPS", "Evidence", "parse_post", "postprocess"]
 
 
 def _linear(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
@@ -23,17 +22,11 @@ def _gsi(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray
     return smooth(_linear(rows, settings, evidence), settings.gsi_tau)
 
 
-def _aflink(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
-    from mpt_torch.offline.aflink.linking import aflink
-
-    return aflink(rows, settings, evidence)
-
-
 # Each takes and returns at least one row, sorted by id and then frame.
 STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {
     "linear": _linear,
     "gsi": _gsi,
-    "aflink": _aflink,
+    "aflink": aflink,
     "link": link,
 }
 

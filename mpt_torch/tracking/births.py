@@ -8,6 +8,7 @@ from torch import Tensor
 from mpt_torch.ops.boxes import all_pairs, intersection_and_union
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
+from mpt_torch.tracking.matching import Matches
 from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import State
 
@@ -21,11 +22,11 @@ class Births(NamedTuple):
     overflow: Tensor  # [B] those that found no slot
 
 
-def newcomers(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor) -> Tensor:
-    """`[B, M]`: confident detections that no track took (`index` `[B, N]`) and that no updated track covers."""
-    columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=index.device)
+def newcomers(settings: Settings, values: Values, state: State, seen: Observed, matches: Matches) -> Tensor:
+    """`[B, M]`: confident detections that no track took and that no updated track covers."""
+    columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=seen.scores.device)
     # Floats, above 0 for a claim: compiled CPU code stores a mask of this size a byte at a time.
-    claims = torch.where(index.to(columns.dtype)[:, :, None] == columns, 1.0, -1.0)
+    claims = torch.where(matches.detection.to(columns.dtype)[:, :, None] == columns, 1.0, -1.0)
     if settings.occlusion_aware_births:
         boxes = to_boxes(settings, state.motion.mean[0].detach())
         shared, union = intersection_and_union(*all_pairs(boxes, seen.boxes.detach()))
@@ -33,7 +34,8 @@ def newcomers(settings: Settings, values: Values, state: State, seen: Observed, 
         if settings.class_aware and seen.labels is not None:
             limit = torch.where(state.labels[:, :, None] == seen.labels[:, None], limit, 2)
         claims = torch.where(claims > 0, 1, shared - limit * union)
-    return seen.high & (seen.scores >= values["birth_score"]) & (claims.amax(1) <= 0)
+    wanted = seen.high & (seen.scores >= values["birth_score"]) & (claims.amax(1) <= 0)
+    return wanted if matches.reserved is None else wanted & ~matches.reserved
 
 
 def find_slots(wanted: Tensor, free: Tensor) -> Births:

@@ -43,7 +43,7 @@ def choose(mask: Tensor, chosen: Motion, other: Motion) -> Motion:
     return pytree.tree_map(lambda a, b: torch.where(mask[:, None], a, b), chosen, other)
 
 
-def _advance(series: list[Tensor], dt: Tensor) -> list[Tensor]:
+def _extrapolate(series: list[Tensor], dt: Tensor) -> list[Tensor]:
     """F x, for a position and its derivatives."""
     if len(series) == 2:
         return [series[0] + dt * series[1], series[1]]
@@ -64,6 +64,14 @@ def _preserved(settings: Settings, motion: Motion, lost: Tensor, dt: Tensor) -> 
     return [position, *rates]
 
 
+def advance(
+    settings: Settings, values: Values, motion: Motion, lost: Tensor, dt: Tensor, warp: Tensor | None
+) -> Motion:
+    """`predict`, then `follow_camera` if there is a `warp`."""
+    motion = predict(settings, values, motion, lost, dt)
+    return motion if warp is None else follow_camera(settings, motion, warp.to(dt.dtype))
+
+
 def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt: Tensor) -> Motion:
     """Advance by `dt` `[B, 1]`; `lost` `[B, N]` marks the tracks that the last step did not see."""
     if settings.filter == "none":
@@ -71,8 +79,8 @@ def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt
     orders, dt = len(motion.mean), dt[:, :, None]
     triangle = _triangle(orders)
     full = [[motion.covariance[triangle.index((min(i, j), max(i, j)))] for j in range(orders)] for i in range(orders)]
-    half = [_advance(row, dt) for row in full]
-    spread = [_advance([row[j] for row in half], dt) for j in range(orders)]
+    half = [_extrapolate(row, dt) for row in full]
+    spread = [_extrapolate([row[j] for row in half], dt) for j in range(orders)]
     noise_scale = dt if motion.divergence is None else dt * (1 + motion.divergence)
     covariance = []
     for i, j in triangle:
@@ -80,7 +88,7 @@ def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt
         if i == j:
             entry = entry + noise_scale * noise_variance(settings, values, motion.mean[0], "process", i)
         covariance.append(entry)
-    mean = tuple(_advance(_preserved(settings, motion, lost, dt), dt))
+    mean = tuple(_extrapolate(_preserved(settings, motion, lost, dt), dt))
     trace = spread[0][0].sum(1, keepdim=True) if settings.fading else None
     return replace(motion, mean=mean, covariance=tuple(covariance), spread=trace)
 

@@ -20,6 +20,8 @@ class Matches(NamedTuple):
 
     detection: Tensor  # [B, N] each track's detection, or -1
     optimal: Tensor  # [B]
+    undecided: Tensor | None = None  # [B, N] tracks whose match may yet be revised: they remember no embedding
+    reserved: Tensor | None = None  # [B, M] detections that such a track may yet take: they start no track
 
 
 def match(pairs: Pairs, affinity: Tensor, lost: Tensor) -> Matches:
@@ -90,7 +92,7 @@ def _cascade(settings: Settings, affinity: Tensor, seen: Observed, age: Tensor) 
     def one_level(now: _Cascade) -> _Cascade:
         turn = torch.where((age == now.level)[:, :, None], affinity, -math.inf)
         matches = _match_leftovers(settings, Matches(now.detection, now.optimal), turn, seen)
-        return _Cascade(*matches, next_level(_leftovers(matches, affinity), age > now.level))
+        return _Cascade(matches.detection, matches.optimal, next_level(_leftovers(matches, affinity), age > now.level))
 
     unmatched = torch.full(age.shape, -1, device=age.device)
     start = _Cascade(unmatched, age.new_ones(age.shape[0], dtype=torch.bool), next_level(affinity, age >= 0))

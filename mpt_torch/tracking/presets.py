@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
+from mpt_torch.system.text import is_unicode, read_text
 from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
-from mpt_torch.tracking.text import is_unicode, read_text
 
 FORMAT_VERSION = 1
 _KEYS = ("version", "preset", "sequences")
@@ -25,6 +25,17 @@ class Config:
 
     settings: Settings
     sequences: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    rate_is_named: bool = False  # a config that lists every setting has the base `frame_rate` too, and does not mean it
+
+    @property
+    def fixed_rate(self) -> bool:
+        """Whether the setting `frame_rate` overrules the rates that sources state."""
+        return self.rate_is_named or self.settings.frame_rate != Settings.model_fields["frame_rate"].default
+
+    def changes_for(self, name: str, stated_rate: float | None) -> dict[str, float]:
+        """The numeric settings of its own for a source that states this frame rate."""
+        rate = {"frame_rate": stated_rate} if stated_rate and not self.fixed_rate else {}
+        return rate | dict(self.sequences.get(name, {}))
 
 
 def preset_names() -> list[str]:

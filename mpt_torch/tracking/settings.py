@@ -203,6 +203,10 @@ class Settings(BaseModel):
         """Whether any distance uses a network's displacements, tracked boxes or adjacent IoU."""
         return any(getattr(self, name) in get_args(TrackedDistance) for name in _DISTANCES)
 
+    def rescaled(self, scores: Any) -> Any:
+        """An array of scores in the very float32 arithmetic of the step, so that both agree at a threshold."""
+        return scores.astype("float32") * self.score_scale + self.score_offset
+
     def uses(self, distance: str) -> bool:
         """Whether any stage or gate is set to this distance."""
         return any(getattr(self, name) == distance for name in _DISTANCES)

@@ -12,9 +12,7 @@ from mpt_torch.tracking.births import Births, find_slots, newcomers
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Detections, Observed, observe, unit_boxes
 from mpt_torch.tracking.distances import Pairs, affinities
-from mpt_torch.tracking.hypotheses.branching import Postponed, branch
-from mpt_torch.tracking.hypotheses.resolution import report, resolve
-from mpt_torch.tracking.hypotheses.review import review
+from mpt_torch.tracking.hypotheses.matching import match_with_hypotheses
 from mpt_torch.tracking.matching import match
 from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import State, Tracks, per_stream, taken
@@ -39,27 +37,20 @@ def step(
         state = replace(state, memory=empty_memory(settings, state.age, seen.features.shape[2]))
     before, lost = state, state.age > 0
 
-    state = _predict(settings, values, state, lost, dt)
-    if warp is not None:
-        state = _follow_camera(settings, state, warp.to(state.age.dtype))
+    state, elapsed = _predict(settings, values, state, lost, dt, warp)
     pairs = Pairs(settings, values, state, seen, origins(seen, warp) if settings.reads_predictions else None)
     affinity = affinities(pairs, lost)
-    doubts = review(pairs, affinity, lost) if settings.postpones else None
-    matches = match(pairs, affinity if doubts is None else doubts.affinity, lost)
-    postponed = revisions = None
-    if doubts is not None:
-        state, matches, verdict = resolve(settings, state, doubts, matches)
-        postponed = branch(settings, values, state, seen, doubts, matches.detection)
-        state = replace(state, hypotheses=postponed.hypotheses)
+    if settings.postpones:
+        state, matches, revise = match_with_hypotheses(pairs, affinity, lost, elapsed, warp)
+    else:
+        matches = match(pairs, affinity, lost)
     state = _update(settings, values, state, seen, matches.detection, lost)
     state = lifecycle.retire(settings, values, state)
-    wanted = newcomers(settings, values, state, seen, matches.detection)
-    births = find_slots(wanted if postponed is None else wanted & ~postponed.detections, state.ids == 0)
+    births = find_slots(newcomers(settings, values, state, seen, matches), state.ids == 0)
     state = _start(settings, values, state, seen, births)
     index = torch.maximum(matches.detection, births.detection)
-    state = _record(settings, values, state, seen, index, births.detection >= 0, postponed)
-    if doubts is not None:
-        state, revisions = report(settings, values, state, seen, doubts, verdict, births.detection)
+    state = _record(settings, values, state, seen, index, births.detection >= 0, matches.undecided)
+    state, revisions = revise(state, births.detection) if settings.postpones else (state, None)
     if settings.remove_duplicates:
         state = lifecycle.remove_duplicates(settings, values, state)
         index = torch.where(state.ids > 0, index, -1)
@@ -87,7 +78,10 @@ def step(
     )
 
 
-def _predict(settings: Settings, values: Values, state: State, lost: Tensor, dt: Tensor | None) -> State:
+def _predict(
+    settings: Settings, values: Values, state: State, lost: Tensor, dt: Tensor | None, warp: Tensor | None
+) -> tuple[State, Tensor]:
+    """The state as it is expected in this frame, and the time `[B, 1]` since the last."""
     frame = torch.ones_like(state.age[:, :1])
     if settings.clock == "seconds":
         frame = frame * (REFERENCE_RATE / values["frame_rate"])
@@ -96,20 +90,12 @@ def _predict(settings: Settings, values: Values, state: State, lost: Tensor, dt:
         # Time never stands still or runs back: an age of 0 means "seen in this frame".
         elapsed = frame * dt.to(frame.dtype).nan_to_num(1.0).clamp(1e-3, 1e6)[:, None]
     age = state.age + elapsed
-    motion = kalman.predict(settings, values, state.motion, lost, elapsed)
-    if (pool := state.hypotheses) is not None:
-        theirs = kalman.predict(settings, values, pool.motion, pool.age > 0, elapsed)
-        state = replace(state, hypotheses=replace(pool, motion=theirs, age=pool.age + elapsed))
+    motion = kalman.advance(settings, values, state.motion, lost, elapsed, warp)
     if state.lifetime is not None:
         state = replace(state, lifetime=state.lifetime + elapsed)
     # A track that outlived its patience in the frames that were skipped must not be matched.
-    return replace(state, motion=motion, age=age, ids=torch.where(age - frame > values["max_age"], 0, state.ids))
-
-
-def _follow_camera(settings: Settings, state: State, warp: Tensor) -> State:
-    if (pool := state.hypotheses) is not None:
-        state = replace(state, hypotheses=replace(pool, motion=kalman.follow_camera(settings, pool.motion, warp)))
-    return replace(state, motion=kalman.follow_camera(settings, state.motion, warp))
+    ids = torch.where(age - frame > values["max_age"], 0, state.ids)
+    return replace(state, motion=motion, age=age, ids=ids), elapsed
 
 
 def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
@@ -146,7 +132,7 @@ def _record(
     seen: Observed,
     index: Tensor,
     born: Tensor,
-    postponed: Postponed | None,
+    undecided: Tensor | None,
 ) -> State:
     """Keep the score, label and embedding of each slot's detection, `index` `[B, N]`."""
     took, alive = index >= 0, state.ids > 0
@@ -157,8 +143,8 @@ def _record(
         streams = torch.arange(index.shape[0], device=index.device)[:, None]
         # Low detections are mostly hidden, so their crops show somebody else.
         fresh = took & taken(seen.has_feature & seen.high, index)
-        if postponed is not None:
-            fresh = fresh & (born | ~postponed.tracks)
+        if undecided is not None:
+            fresh = fresh & (born | ~undecided)
         memory = remember(settings, values, memory, seen.features[streams, index.clamp(min=0)], fresh, born)
     elif memory is not None:
         forgotten = torch.where(born[:, :, None], 0, memory.total)

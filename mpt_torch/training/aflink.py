@@ -8,9 +8,9 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from mpt_torch.io.atomic import atomic_path
 from mpt_torch.offline.aflink.linking import MIN_PROBABILITY
 from mpt_torch.offline.aflink.network import AFLink, serialised
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.training.task import Task
 
 _TILE, _ACROSS = 128, 8  # pixels of a pair's picture, and pictures in a row

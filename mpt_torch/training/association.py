@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
-from mpt_torch.io.atomic import atomic_path
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.presets import dump_config
 from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
 from mpt_torch.tracking.tracker import Tracker

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from mpt_torch.io.atomic import atomic_path
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.training.run import Run
 
 VERSION = 1

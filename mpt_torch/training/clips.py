@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from mpt_torch.io.mot import read_detections, read_embeddings, read_warps
-from mpt_torch.io.sources import Source
+from mpt_torch.batch.clips import Clip, Plan, check_clip, plan_clip
+from mpt_torch.io.sources.discovery import Source
+from mpt_torch.io.tables.mot import read_detections, read_embeddings, read_warps
 from mpt_torch.ops.assignment import assign
 from mpt_torch.ops.boxes import all_pairs, iou
-from mpt_torch.runtime.clips import Clip, Plan, check_clip, plan_clip
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.training.sequences import labelled_sequences

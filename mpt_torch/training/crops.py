@@ -9,8 +9,7 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 
-from mpt_torch.io.frames import read_frames
-from mpt_torch.runtime.clips import rescaled_scores
+from mpt_torch.io.video.decoding import read_frames
 from mpt_torch.training.clips import ClipDataset, LabelledClip
 from mpt_torch.vision.embedder import CROP_SIZE, crop_boxes
 from mpt_torch.vision.images import standardise
@@ -55,7 +54,7 @@ class CropDataset(Dataset):
 def _encoded_crops(clips: ClipDataset, sequence: int) -> dict[int, bytes]:
     """By row of det.txt, the crop of each detection whose appearance the tracker uses."""
     source, rows, settings = clips.sources[sequence], clips.stored[sequence].rows, clips.settings
-    scores = rescaled_scores(rows[:, 5], settings)
+    scores = settings.rescaled(rows[:, 5])
     low_too = settings.low_distance in ("appearance", "fused")
     used = scores >= settings.min_score if low_too else scores > settings.high_score
     wanted = np.flatnonzero(used & np.isfinite(rows).all(1))

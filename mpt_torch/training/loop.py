@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from mpt_torch.training import processes
+from mpt_torch.training import distributed
 from mpt_torch.training.checkpoints import restore_checkpoint, save_checkpoint
-from mpt_torch.training.journal import Journal
+from mpt_torch.training.logging import TrainingLog
 from mpt_torch.training.run import Run
 from mpt_torch.training.sampling import batches, derived_seed
 from mpt_torch.training.task import Task
@@ -24,39 +24,39 @@ def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None
     Returns the path of what the task saved; under `torchrun`, None in all processes but the first.
     """
     with ExitStack() as stack:
-        device = stack.enter_context(processes.joined(run.device))
+        device = stack.enter_context(distributed.joined(run.device))
         torch.manual_seed(run.seed)
         task = build_task().to(device).train()
-        model = processes.replicated(task, device)
+        model = distributed.replicated(task, device)
         optimiser = torch.optim.AdamW(task.parameter_groups(run.learning_rate), weight_decay=task.weight_decay)
         rates = [group["lr"] for group in optimiser.param_groups]
         scaler = torch.amp.GradScaler(device.type, enabled=run.autocast and device.type != "cpu")
         parts = {"model": task, "optimiser": optimiser, "scaler": scaler}
         start = restore_checkpoint(run, task.name, parts)
-        samples = batches(dataset, run, start, processes.rank(), processes.count())
-        journal = stack.enter_context(closing(Journal(run, start))) if processes.rank() == 0 else None
+        samples = batches(dataset, run, start, distributed.rank(), distributed.count())
+        log = stack.enter_context(closing(TrainingLog(run, start))) if distributed.rank() == 0 else None
 
         for step, batch in enumerate(samples, start + 1):
-            torch.manual_seed(derived_seed(run.seed, 3, step, processes.rank()))
+            torch.manual_seed(derived_seed(run.seed, 3, step, distributed.rank()))
             batch = tree_map_only(Tensor, lambda tensor: tensor.to(device, non_blocking=True), batch)
             for group, rate in zip(optimiser.param_groups, rates, strict=True):
                 group["lr"] = rate * run.rate_factor(step - 1)
             with torch.autocast(device.type, enabled=run.autocast):
                 figures = model(batch)
             figures["gradient_norm"] = _descend(task, figures["loss"], optimiser, scaler)
-            means = processes.average(torch.stack([value.detach().float() for value in figures.values()]))
+            means = distributed.average(torch.stack([value.detach().float() for value in figures.values()]))
             curves = dict(zip(figures, means.tolist(), strict=True))
             # The scaler skips a step whose gradients overflow, so there only the loss tells.
             if not math.isfinite(curves["loss" if scaler.is_enabled() else "gradient_norm"]):
                 raise ValueError(f"training diverged at step {step}: try a lower --learning-rate")
-            if journal:
-                journal.curves(step, curves | {"learning_rate": optimiser.param_groups[0]["lr"]})
+            if log:
+                log.curves(step, curves | {"learning_rate": optimiser.param_groups[0]["lr"]})
                 if step % run.save_every == 0 or step == run.steps:
                     save_checkpoint(run, task.name, step, parts)
                     with torch.no_grad():
-                        journal.pictures(step, task.eval().pictures(batch))
+                        log.pictures(step, task.eval().pictures(batch))
                     task.train()
-        return task.eval().save(run.output) if journal else None
+        return task.eval().save(run.output) if log else None
 
 
 def _descend(task: Task, loss: Tensor, optimiser: torch.optim.Optimizer, scaler: torch.amp.GradScaler) -> Tensor:

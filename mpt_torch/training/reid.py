@@ -9,7 +9,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from mpt_torch.io.atomic import atomic_path
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.tracker import Tracker
 from mpt_torch.training.crops import CroppedClip

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mpt_torch.io.mot import read_tracks
-from mpt_torch.io.sources import Source, find_sources
+from mpt_torch.io.sources.discovery import Source, find_sources
+from mpt_torch.io.tables.mot import read_tracks
 
 
 def labelled_sequences(paths: Sequence[str | Path]) -> list[tuple[Source, np.ndarray]]:

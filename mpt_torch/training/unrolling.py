@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate, pad
 
 from mpt_torch.ops.boxes import generalized_iou
 from mpt_torch.tracking.tracker import Tracker
-from mpt_torch.training import processes
+from mpt_torch.training import distributed
 from mpt_torch.training.clips import LabelledClip
 from mpt_torch.training.losses import association_loss, follow_identities, right_choices, soft_matching
 
@@ -28,7 +28,7 @@ class Unrolled(NamedTuple):
         """The association loss and the box loss, as this process's part of the means over all."""
         association = association_loss(self.affinity, self.owners, self.identities, reduction="none")
         counts = torch.stack([self.affinity.isfinite().any(1).sum(), association.new_tensor(len(self.box_errors))])
-        counts = processes.average(counts).clamp(min=1 / processes.count())
+        counts = distributed.average(counts).clamp(min=1 / distributed.count())
         return association.sum() / counts[0], self.box_errors.sum() / counts[1]
 
     def picture(self) -> Tensor:

@@ -1,6 +1,5 @@
 """YOLOX, with COCO's weights or ByteTrack's."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,13 +26,10 @@ _MAX_IOU = {"coco": 0.45, "bytetrack": 0.7}
 _SIDES = (32, 4096)
 
 
-def parse_size(text: str) -> tuple[int, int]:
-    """`"800x1440"`, height first, or `"640"` for a square -> a `Detector`'s size."""
-    if not (match := re.fullmatch(r"\s*(\d+)\s*(?:[xX,]\s*(\d+)\s*)?", text)):
-        raise ValueError(f"a detector size is HEIGHTxWIDTH, such as 800x1440, or one number, not {text!r}")
-    size = int(match[1]), int(match[2] or match[1])
+def checked_size(size: tuple[int, int]) -> tuple[int, int]:
+    """A height and width that a `Detector` can run at."""
     if min(size) < _SIDES[0] or max(size) > _SIDES[1]:
-        raise ValueError(f"a detector size has sides of {_SIDES[0]} to {_SIDES[1]} pixels, unlike {text!r}")
+        raise ValueError(f"a detector size has sides of {_SIDES[0]} to {_SIDES[1]} pixels, unlike {size[0]}x{size[1]}")
     return size
 
 

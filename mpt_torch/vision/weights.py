@@ -12,8 +12,8 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from mpt_torch.io.atomic import atomic_path
-from mpt_torch.io.cache import cache_dir
+from mpt_torch.system.atomic import atomic_path
+from mpt_torch.system.cache import cache_dir
 
 _TIMEOUT = 30  # seconds without an answer
 

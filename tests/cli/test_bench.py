@@ -2,10 +2,10 @@
 
 import pytest
 
+from mpt_torch.batch.clips import Clip
 from mpt_torch.evaluation.benchmarks import peers, scale, throughput
 from mpt_torch.evaluation.benchmarks.timing import Work, compare
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.runtime.clips import Clip
 from tests.support.commands import mpt
 
 CLIPS = [Clip(simulate(0, 4, 12).detections)]

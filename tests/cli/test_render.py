@@ -2,8 +2,8 @@ import av
 import numpy as np
 import pytest
 
-from mpt_torch.io.drawing import colour_of, draw_tracks
-from mpt_torch.io.frames import decode_frames, probe
+from mpt_torch.io.video.decoding import decode_frames, probe
+from mpt_torch.io.video.drawing import colour_of, draw_tracks
 from tests.support.commands import mpt
 from tests.support.footage import difference, encode, panning
 

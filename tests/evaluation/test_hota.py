@@ -3,7 +3,7 @@ import pytest
 
 from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.scoring import COMBINED, score_tracks
-from mpt_torch.io.mot import read_tracks
+from mpt_torch.io.tables.mot import read_tracks
 
 
 def spoiled(truth, random):

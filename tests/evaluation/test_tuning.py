@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from mpt_torch.cli.options import chosen_config
 from mpt_torch.evaluation.ranges import Range, choose_ranges, used_settings
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.evaluation.trials import Trials, load_labelled
 from mpt_torch.evaluation.tuning import assign_folds, search
-from mpt_torch.io.results import write_tracks
-from mpt_torch.io.sequences import SequenceWriter
+from mpt_torch.io.sources.sequence_writer import SequenceWriter
+from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.tracking.presets import Config, load_preset, preset_names
+from tests.support.archives import write_sequence as write_scene
 from tests.support.commands import combined_scores, mpt
 
 
@@ -121,3 +123,14 @@ def test_default_ranges_are_valid_and_hold_the_preset(labelled, preset):
 def test_a_bad_range_is_named(text, message):
     with pytest.raises(ValueError, match=message):
         choose_ranges(load_preset("imprasso"), set(), [text])
+
+
+def test_a_frame_rate_that_is_named_overrules_the_source_s_even_at_its_base_value(tmp_path):
+    write_scene(tmp_path / "walk", 0)
+    (tmp_path / "walk/gt").mkdir()
+    (tmp_path / "walk/gt/gt.txt").write_text("1,1,10,20,40,100,1,1,1\n")
+    (tmp_path / "walk/seqinfo.ini").write_text("[Sequence]\nframeRate=7\n")
+    for changes, rate in (([], 7), (["frame_rate=30"], 30)):
+        config = chosen_config(None, None, changes)
+        (plan,) = Trials(load_labelled([tmp_path / "walk"], config), config.settings).plans({})
+        assert plan.settings.frame_rate == rate

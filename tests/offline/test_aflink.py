@@ -9,8 +9,8 @@ from safetensors.torch import load_file, save_file
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.aflink.linking import aflink, join_tracks
 from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.steadying import Steadier
-from mpt_torch.offline.pipeline import Evidence
+from mpt_torch.offline.aflink.stabilisation import Stabiliser
+from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.rows import BOX, FRAME, ID, by_track
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.training.sequences import labelled_sequences
@@ -80,7 +80,7 @@ def test_the_links_are_the_best_of_all_assignments(seed):
     probability = np.random.default_rng(seed).uniform(0.92, 1, (3, 3))
     rows = np.concatenate([walk(n, 1 + n // 3 * 5, 3 + n // 3 * 5, start=n % 3) for n in range(6)])
     logits = torch.tensor(np.column_stack([1 - probability.ravel(), probability.ravel()])).log()
-    joined = join_tracks(rows, lambda _: logits, Steadier(None))
+    joined = join_tracks(rows, lambda _: logits, Stabiliser(None))
     later = joined[(joined[:, FRAME] == 6) & (joined[:, ID] < 3)]
     gain = probability - 0.95
     best = max(gain[range(3), order].clip(0).sum() for order in itertools.permutations(range(3)))
@@ -91,7 +91,7 @@ def test_the_shipped_weights_join_real_tracks_cut_at_random(shared):
     network, random = load_aflink(), np.random.default_rng(1)
     sequences = labelled_sequences([shared / "data/MOT17-val"])
     right, links, cuts = sum(
-        count_links(cut_tracks(truth, random, 0), network, Steadier(None)) for _, truth in sequences
+        count_links(cut_tracks(truth, random, 0), network, Stabiliser(None)) for _, truth in sequences
     )
     assert right / links >= 0.95 and right / cuts >= 0.5
     assert SHIPPED_WEIGHTS.stat().st_size <= 3e6

@@ -4,7 +4,8 @@ import torch
 
 from mpt_torch import track_videos
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.offline.pipeline import Evidence, postprocess
+from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE
 from mpt_torch.tracking.settings import Settings
 

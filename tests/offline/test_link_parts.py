@@ -8,7 +8,7 @@ from torchvision.ops import box_iou
 from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.link import candidates, link, looks, matching, overlaps, smoothing
+from mpt_torch.offline.link import appearance, candidates, link, matching, overlaps, smoothing
 from mpt_torch.offline.link.camera import Camera
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import by_frame, by_track
@@ -109,7 +109,7 @@ def test_work_is_linear_in_the_length(broken, monkeypatch):
     counted(candidates, "_outline", lambda paths, side, part, now: len(side.frames[part]))
     counted(candidates, "_cost", lambda paths, ends, starts, end, start: len(end))
     counted(matching, "_solve", lambda bounds, later, gain: len(bounds) ** 2)
-    counted(looks.Looks, "_mean", lambda self, at, direction: len(at))
+    counted(appearance.Appearance, "_mean", lambda self, at, direction: len(at))
     monkeypatch.setattr(matching, "_WINDOW", 64)
 
     def work_for(copies):

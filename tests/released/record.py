@@ -58,7 +58,7 @@ def python_interface():
 def command_line(command=None, path="mpt"):
     """For each command, its flags and the choices that each takes."""
     command = command or typer.main.get_command(app)
-    hints = get_type_hints(inspect.unwrap(command.callback)) if command.callback else {}
+    hints = get_type_hints(command.callback) if command.callback else {}
     flags = {flag: choices_of(hints.get(one.name)) for one in command.params for flag in one.opts + one.secondary_opts}
     found = {path: flags}
     for name, inner in getattr(command, "commands", {}).items():
@@ -93,6 +93,7 @@ def probe_networks(centertrack, aflink):
 def _record_streams_and_exports():
     from mpt_torch.runtime import export
     from mpt_torch.runtime.ragged import Variant
+
     from mpt_torch.tracking.presets import dump_config, load_preset, preset_names
 
     for preset in preset_names():
@@ -107,6 +108,7 @@ def _record_streams_and_exports():
 
 def _record_jobs():
     from mpt_torch.runtime.archive import checkpoints
+
     from tests.support.archives import shrink_rounds, write_sequence
     from tests.support.commands import mpt
 

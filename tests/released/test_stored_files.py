@@ -9,10 +9,10 @@ import torch
 import yaml
 
 from mpt_torch import StreamTracker, Tracker, load_state
-from mpt_torch.io.mot import read_tracks
+from mpt_torch.engines import export
+from mpt_torch.engines.flat_step import OptionalInputs
+from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.offline.aflink.network import load_aflink
-from mpt_torch.runtime import export
-from mpt_torch.runtime.ragged import Variant
 from mpt_torch.tracking.presets import load_config, load_preset
 from mpt_torch.vision.centertrack import CenterTrackDetector
 from tests.released.record import SAVED_AT, TRAINING, feed, probe_networks
@@ -44,8 +44,8 @@ def test_a_config_means_what_it_meant(preset):
 @pytest.mark.parametrize("preset", FIXED)
 def test_an_export_keeps_the_order_of_its_tensors(preset):
     settings, before = load_preset(preset), json.loads(Path(f"{preset}.json").read_text())
-    variant = Variant(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
-    today = export._manifest(export.FlatStep(settings, variant, ["max_age"]))
+    optional = OptionalInputs(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
+    today = export._manifest(export.ExportStep(settings, optional, ["max_age"]))
     for part in ("state_tensors", "inputs", "outputs"):
         assert today[part] == before[part]
 

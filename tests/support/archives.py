@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from mpt_torch.archive import batching, workspace
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.runtime.archive import engine, workspace
 from tests.support.commands import mpt
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -48,8 +48,8 @@ def files_in(folder, hidden=False):
 
 def shrink_rounds(change=setattr):
     """Even a short video is tracked in pieces, from spools on disk."""
-    change(engine, "_ROUND_BYTES", 40_000)
-    change(engine, "_ROUND_FRAMES", 2)
+    change(batching, "_ROUND_BYTES", 40_000)
+    change(batching, "_ROUND_FRAMES", 2)
     change(workspace, "_SPILL", 4000)
 
 

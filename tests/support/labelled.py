@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image, ImageDraw
 
-from mpt_torch.io.drawing import colour_of
+from mpt_torch.io.video.drawing import colour_of
 
 
 def _write(path, table):

@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from mpt_torch.io.encoding import write_video
-from mpt_torch.io.frames import read_frames
+from mpt_torch.io.video.decoding import read_frames
+from mpt_torch.io.video.encoding import write_video
 
 FRAMES, VIDEO_FRAMES = 40, 6
 

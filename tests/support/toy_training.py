@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from mpt_torch.training.processes import average
+from mpt_torch.training.distributed import average
 from mpt_torch.training.run import Run
 from mpt_torch.training.task import Task
 

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from mpt_torch import Tracker, track_videos
+from mpt_torch.batch.clips import Clip, plan_clip
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.runtime.clips import Clip, plan_clip
-from mpt_torch.runtime.revisions import apply_revisions
-from mpt_torch.runtime.runner import run_plans
 from mpt_torch.tracking.hypotheses.groups import NO_GROUP, similar_groups
 from mpt_torch.tracking.presets import load_preset
 from tests.support.stepping import assert_same_tracks, frame_of

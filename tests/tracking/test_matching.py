@@ -6,10 +6,10 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from mpt_torch import Detections, Tracker
+from mpt_torch.batch.clips import Clip, plan_clip
+from mpt_torch.batch.runner import run_plans
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.ops.greedy import match_greedily
-from mpt_torch.runtime.clips import Clip, plan_clip
-from mpt_torch.runtime.runner import run_plans
 from mpt_torch.tracking.presets import load_preset
 from tests.support.plain_imprasso import iou
 from tests.support.stepping import frame_of

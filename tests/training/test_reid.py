@@ -3,7 +3,7 @@ import torch
 from safetensors.torch import load_file
 
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.io.frames import read_frames
+from mpt_torch.io.video.decoding import read_frames
 from mpt_torch.training.clips import ClipDataset
 from mpt_torch.training.crops import CropDataset
 from mpt_torch.vision.embedder import crop_boxes, load_embedding_network

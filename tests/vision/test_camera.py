@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from mpt_torch.io.frames import read_frames
-from mpt_torch.io.mot import read_warps
+from mpt_torch.io.tables.mot import read_warps
+from mpt_torch.io.video.decoding import read_frames
 from mpt_torch.vision import flow
 from mpt_torch.vision.camera import METHODS, MODELS, CameraMotion
 from mpt_torch.vision.fitting import fit_warps

@@ -1,8 +1,9 @@
 import pytest
 from torchvision.models.detection import FasterRCNN_ResNet50_FPN_Weights
 
+from mpt_torch.cli.options import parse_size
 from mpt_torch.vision.classes import COCO_CLASSES, parse_classes
-from mpt_torch.vision.detector import parse_size
+from mpt_torch.vision.detector import checked_size
 
 
 def test_the_names_are_torchvisions():
@@ -26,7 +27,10 @@ def test_a_wrong_class_gets_the_nearest(text, message):
 
 
 def test_detector_sizes():
-    assert (parse_size("800x1440"), parse_size("640")) == ((800, 1440), (640, 640))
+    assert (
+        checked_size(parse_size("800x1440", "a detector size")),
+        checked_size(parse_size("640", "a detector size")),
+    ) == ((800, 1440), (640, 640))
     for text in ("big", "0", "640x", "99999x64"):
         with pytest.raises(ValueError, match="a detector size"):
-            parse_size(text)
+            checked_size(parse_size(text, "a detector size"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from mpt_torch.io.mot import read_detections
+from mpt_torch.io.tables.mot import read_detections
 from mpt_torch.vision.classes import parse_classes
 from mpt_torch.vision.detector import Detector
 from mpt_torch.vision.embedder import Embedder

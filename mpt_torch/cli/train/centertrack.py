@@ -1,11 +1,11 @@
 """`mpt train centertrack`."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from mpt_torch.cli.options import parse_size
 from mpt_torch.cli.train.options import training_command
 from mpt_torch.training.run import Run
 
@@ -31,14 +31,8 @@ def command(
     from mpt_torch.training.centertrack.unpacking import load_sequences
     from mpt_torch.training.loop import train
 
-    frame_size, crop_size = _parse_size(size, "--size"), _parse_size(crop or size, "--crop")
+    frame_size, crop_size = parse_size(size, "--size"), parse_size(crop or size, "--crop")
     noise = PriorNoise(jitter, false_positives, false_negatives)
     CenterTrackTask(backbone, frame_size, weights)  # refuse bad options before the frames are unpacked
     pairs = FramePairs(load_sequences(sources, frame_size, holdout), crop_size, noise, max_gap)
     return train(lambda: CenterTrackTask(backbone, frame_size, weights), pairs, run)
-
-
-def _parse_size(text: str, option: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d+)x(\d+)", text.strip().lower())):
-        raise ValueError(f"{option} takes a height and a width, such as 544x960, not {text!r}")
-    return int(match[1]), int(match[2])

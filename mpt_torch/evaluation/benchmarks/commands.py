@@ -42,14 +42,15 @@ def measure_files(files: Sequence[Path], preset: str, repeat: int, runs: int) ->
     with tempfile.TemporaryDirectory() as folder:
         for index, file in enumerate([*files] * repeat):
             Path(folder, f"{index}{file.suffix}").symlink_to(file.resolve())
-        splits = [_stages(_track(folder, "--preset", preset, "--compile")) for _ in range(runs)]
+        splits = [stage_seconds(_track(folder, "--preset", preset, "--compile")) for _ in range(runs)]
     stages = ["tracking", "reading", "post-processing", "writing"]
     spent = {stage: statistics.median(split.get(stage, 0) for split in splits) for stage in stages}
     spent["all but tracking"] = sum(spent.values()) - spent["tracking"]
     return {stage: {"seconds": value, "ratio": value / spent["tracking"]} for stage, value in spent.items()}
 
 
-def _stages(summary: str) -> dict[str, float]:
+def stage_seconds(summary: str) -> dict[str, float]:
+    """Seconds by stage, from what `mpt track` printed."""
     total = float(re.findall(r"frames in ([\d.]+) s", summary)[-1])
     shares = re.findall(r"([a-z][a-z -]*) ([\d.]+)%", summary.rpartition("time: ")[2])
     return {stage: float(share) * total / 100 for stage, share in shares}

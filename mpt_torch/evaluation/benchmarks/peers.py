@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from mpt_torch.batch.clips import Clip
 from mpt_torch.evaluation.benchmarks.timing import Work
-from mpt_torch.runtime.clips import Clip
 
 
 class Peer(NamedTuple):

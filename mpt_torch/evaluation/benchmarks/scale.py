@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from mpt_torch.batch.clips import Clip
 from mpt_torch.evaluation.benchmarks import peers
 from mpt_torch.evaluation.benchmarks.throughput import Bench
 from mpt_torch.evaluation.benchmarks.timing import Rows, rates
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.runtime.clips import Clip
 
 STREAMS = (1, 16, 256, 2048)
 FRAMES = {30: 200, 300: 20, 1000: 5}  # by the number of people, so that the largest cell ends within minutes

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from mpt_torch.batch.clips import Clip
+from mpt_torch.batch.videos import track_videos
 from mpt_torch.evaluation.benchmarks import peers
 from mpt_torch.evaluation.benchmarks.timing import Rows, Work, compare, seconds
 from mpt_torch.ops.assignment import assign
-from mpt_torch.runtime.clips import Clip
-from mpt_torch.runtime.single import StreamTracker
-from mpt_torch.runtime.videos import track_videos
+from mpt_torch.streams.single import StreamTracker
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.tracker import Tracker
 

@@ -2,29 +2,26 @@
 
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.pieces import MAX_DISTANCE, MAX_GAP, Trajectories, network_input, relative
-from mpt_torch.offline.aflink.steadying import Steadier
+from mpt_torch.offline.aflink.stabilisation import Stabiliser
+from mpt_torch.offline.aflink.tracklets import MAX_DISTANCE, MAX_GAP, Trajectories, network_input, relative
+from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.rows import ID, LABEL, by_track
 from mpt_torch.tracking.settings import Settings
-
-if TYPE_CHECKING:
-    from mpt_torch.offline.pipeline import Evidence
 
 MIN_PROBABILITY = 0.95
 _PAIRS_A_CALL = 256
 _TRACKS_A_SEARCH = 1024
 
 
-def aflink(rows: np.ndarray, settings: Settings, evidence: "Evidence") -> np.ndarray:
+def aflink(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
     """`rows` `[R, 9]`, sorted by id and then frame, with each track that continues another under that one's id."""
     first = evidence.detections[:, 0].min(initial=1) if evidence.first_frame is None else evidence.first_frame
-    return join_tracks(rows, chosen_network(settings), Steadier(evidence.warps, int(first)))
+    return join_tracks(rows, chosen_network(settings), Stabiliser(evidence.warps, int(first)))
 
 
 def chosen_network(settings: Settings) -> AFLink:
@@ -38,7 +35,7 @@ def _cached(path: Path, modified: int) -> AFLink:
     return load_aflink(path)
 
 
-def join_tracks(rows: np.ndarray, network: AFLink, steady: Steadier) -> np.ndarray:
+def join_tracks(rows: np.ndarray, network: AFLink, steady: Stabiliser) -> np.ndarray:
     """`aflink` with a given network."""
     tracks = Trajectories(rows)
     earlier, later = _candidates(tracks, rows[tracks.starts, LABEL], steady)
@@ -59,7 +56,7 @@ def join_tracks(rows: np.ndarray, network: AFLink, steady: Steadier) -> np.ndarr
     return by_track(joined)
 
 
-def _candidates(tracks: Trajectories, labels: np.ndarray, steady: Steadier) -> np.ndarray:
+def _candidates(tracks: Trajectories, labels: np.ndarray, steady: Stabiliser) -> np.ndarray:
     """`[2, P]` tracks, and tracks of their class (`labels` `[T]`) that begin soon after and near their end."""
     order = np.argsort(tracks.first, kind="stable")
     lowest, beyond = np.searchsorted(tracks.first[order], [tracks.last, tracks.last + MAX_GAP], "right")

@@ -7,7 +7,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from mpt_torch.offline.aflink.pieces import COLUMNS
+from mpt_torch.offline.aflink.tracklets import COLUMNS
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
 VERSION = 1  # of the layers and of their input

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mpt_torch.offline.link.appearance import MAX_LOG_ODDS, Appearance
 from mpt_torch.offline.link.candidates import candidate_links, horizon
 from mpt_torch.offline.link.cuts import doubtful_joints
-from mpt_torch.offline.link.looks import MAX_LOG_ODDS, Looks
 from mpt_torch.offline.link.matching import predecessors
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import ID, run_lengths, spread
@@ -16,7 +16,7 @@ def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
     lasts = firsts + lengths - 1
     links = candidate_links(paths, firsts, lasts, 0 if embeddings is None else -MAX_LOG_ODDS)
     if embeddings is not None:
-        links.gain[:] += Looks(paths, embeddings).log_odds(lasts[links.earlier], firsts[links.later])
+        links.gain[:] += Appearance(paths, embeddings).log_odds(lasts[links.earlier], firsts[links.later])
     roots = predecessors(links, paths.frames[lasts], horizon(paths))
     while ((above := roots[roots]) != roots).any():
         roots = above

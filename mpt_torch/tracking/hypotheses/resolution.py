@@ -86,7 +86,7 @@ def _compatible(pool: Hypotheses, closing: Tensor, merit: Tensor, settings: Sett
 
 
 def report(
-    settings: Settings, values: Values, state: State, seen: Observed, review: Review, verdict: Verdict, births: Tensor
+    settings: Settings, values: Values, seen: Observed, review: Review, verdict: Verdict, state: State, births: Tensor
 ) -> tuple[State, Revisions]:
     """What the verdict changes in earlier frames. `births` `[B, N]` is the detection that started a track, or -1."""
     pool = review.pool

@@ -32,11 +32,10 @@ class Review(NamedTuple):
     resolved: Tensor  # [B, N]
 
 
-def review(pairs: Pairs, affinity: Tensor, lost: Tensor) -> Review:
+def review(pairs: Pairs, pool: Hypotheses, affinity: Tensor, lost: Tensor) -> Review:
     """Group tracks and high detections by `affinity` `[B, N, M]` and by that of the tracks' hypotheses."""
     settings, values, state = pairs.settings, pairs.values, pairs.state
-    assert state.hypotheses is not None
-    pool, owns = _living(state.hypotheses, state.ids)
+    pool, owns = _living(pool, state.ids)
     slot = (owns * torch.arange(state.capacity, device=owns.device)).amax(2)
     was_open = owns.any(1)
     fit = _fit(pairs, pool, slot)

@@ -15,11 +15,12 @@ import torch
 from PIL import Image
 
 from mpt_torch.evaluation.truth import guess_benchmark
-from mpt_torch.io.cache import cache_dir
-from mpt_torch.io.frames import probe, read_frames
-from mpt_torch.io.mot import read_tracks
-from mpt_torch.io.sources import Source, children, find_sources
-from mpt_torch.io.tables import Column, open_table
+from mpt_torch.io.sources.discovery import Source, find_sources
+from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.io.tables.reading import Column, open_table
+from mpt_torch.io.video.decoding import probe, read_frames
+from mpt_torch.system.cache import cache_dir
+from mpt_torch.system.listing import children
 from mpt_torch.vision.centertrack.network import fitted_size
 
 _VERSION = 1  # of the cache's layout

@@ -6,7 +6,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 
-from mpt_torch.io.atomic import atomic_path
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.vision.centertrack.network import CenterTrackNetwork
 
 _FORMAT, _VERSION = "mpt-centertrack", 1

@@ -1,0 +1,1 @@
+"""Jobs over many files that can be resumed and shared out."""

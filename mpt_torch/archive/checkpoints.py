@@ -1,0 +1,67 @@
+"""Going on with a long video where an earlier run left it."""
+
+import time
+import warnings
+from dataclasses import asdict
+
+from mpt_torch.archive.records import FORMAT_VERSION, NewerFormatError, check_version
+from mpt_torch.archive.video import Position, Video
+from mpt_torch.archive.workspace import CHECKPOINT
+from mpt_torch.io.saved_state import read_saved, save_state
+from mpt_torch.tracking.tracker import Tracker
+
+
+def is_due(video: Video) -> bool:
+    """Whether the video's last checkpoint, or its start, is long enough ago."""
+    return time.monotonic() - video.saved_at >= video.job.checkpoint_every
+
+
+def save_checkpoint(video: Video) -> None:
+    """The spools reach the disk first, so that a checkpoint never counts rows that are not there."""
+    for name in video.made:
+        video.spools[name].flush(durable=True)
+    notes = {
+        "version": FORMAT_VERSION,
+        "task": [video.task.recipe, video.task.inputs],
+        "position": asdict(video.position),
+        "lengths": {name: len(video.spools[name]) for name in video.made},
+        "tracked": video.state is not None,
+    }
+    state = video.state or Tracker(video.settings).init_state(1, 1)
+    save_state(video.workspace.path(CHECKPOINT), state, video.settings, notes=notes)
+    video.saved_at = time.monotonic()
+
+
+def has_checkpoint(video: Video) -> bool:
+    """Whether an earlier run left one, sound or not."""
+    return (video.workspace.folder / CHECKPOINT).exists()
+
+
+def resume(video: Video) -> None:
+    """Take up the checkpoint of a video that has its spools but has not begun. One that does not fit is dropped."""
+    if not has_checkpoint(video):
+        return
+    path = video.workspace.path(CHECKPOINT)
+    try:
+        state, _, notes = read_saved(path, video.settings)
+        check_version(notes["version"], path)
+        if notes["task"] != [video.task.recipe, video.task.inputs] or set(notes["lengths"]) != set(video.made):
+            raise ValueError("its settings or its input changed")
+        position = Position(**notes["position"])
+        for name in video.made:
+            video.spools[name].cut(notes["lengths"][name])
+        video.position, video.state = position, state if notes["tracked"] else None
+    except NewerFormatError:
+        raise
+    except (ValueError, LookupError, TypeError, FileNotFoundError) as error:
+        warnings.warn(f"{video.name} starts again, as its checkpoint cannot be used: {error}", stacklevel=2)
+        path.unlink(missing_ok=True)
+        for name in video.made:
+            video.spools[name].cut()
+        return
+    video.resumed_at = position.next_frame if video.job.tracks else position.last_frame + video.stride
+    if video.complete:
+        video.first_share = video.rows_of(position.next_frame, position.next_frame).start
+        video.first_share /= max(len(video.spools["detections"]), 1)
+    else:
+        video.first_share = video.progress.share

@@ -1,0 +1,69 @@
+"""What a job is to do, and what that means for each source."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mpt_torch.io.sources.discovery import Source
+from mpt_torch.io.tables.results import SUFFIXES
+from mpt_torch.offline.pipeline import parse_post
+from mpt_torch.streams.options import TrackOptions
+
+SEQUENCE = "sequence"  # the format of `mpt detect`
+
+
+class Needs(NamedTuple):
+    """What has to be found in a source's frames."""
+
+    detections: bool
+    embeddings: bool
+    warps: bool
+
+
+@dataclass(frozen=True)
+class Job(TrackOptions):
+    """The options of `mpt track` or `mpt detect`. A cluster's workers get a copy, so its paths are absolute."""
+
+    checkpoint_every: float = 10.0  # seconds
+
+    @property
+    def tracks(self) -> bool:
+        """False where the job only stores what it saw."""
+        return self.format != SEQUENCE
+
+    @property
+    def post(self) -> list[str]:
+        """The post-processing steps."""
+        return parse_post(self.config.settings.post) if self.tracks else []
+
+    @property
+    def keeps_embeddings(self) -> bool:
+        """Whether a video's embeddings are still needed once it has been tracked."""
+        return not self.tracks or "link" in self.post
+
+    def targets(self, source: Source) -> list[Path]:
+        """The source's result, then its drawn video if there is to be one."""
+        suffixes = [SUFFIXES[self.format], *[".mp4"] * self.render] if self.tracks else [""]
+        return [self.output / f"{source.name}{suffix}" for suffix in suffixes]
+
+    def needs(self, source: Source) -> Needs:
+        """What is stored is used, unless an option names a way to find it anew."""
+        networks = self.networks
+        detections = source.detections is None or networks.names_detector
+        embeddings = networks.uses_appearance(self.config.settings) and (detections or networks.names_embedder)
+        unknown_motion = source.warps is None and source.frames is not None
+        return Needs(detections, embeddings, unknown_motion if networks.cmc == "auto" else networks.cmc != "none")
+
+    def decodes(self, source: Source) -> bool:
+        """Whether the source's frames are read."""
+        return any(self.needs(source)) or (not self.tracks and source.frames is not None)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A source, as it was when the job began."""
+
+    source: Source
+    recipe: str  # a digest of the options that shape its result
+    inputs: str  # and of its files
+    weight: int  # their bytes, as a measure of the work

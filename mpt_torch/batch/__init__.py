@@ -1,0 +1,1 @@
+"""Tracking whole videos from their detections."""

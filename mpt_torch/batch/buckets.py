@@ -1,0 +1,69 @@
+"""Which clips share a batch, and whether compiling pays. Times are rough CPU figures, in microseconds."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+
+from mpt_torch.batch.clips import Plan
+from mpt_torch.engines.table_step import LANES
+
+_STEP_COST = {True: 150.0, False: 2500.0}  # by whether the step is compiled
+_PAIR_COST = {True: 0.003, False: 0.05}
+_COMPILE_COST = 60e6
+_MAX_PAIRS = {"cpu": 2**19, "other": 2**26}  # in a batch: the processor's cache, or the device's memory
+
+
+def padded(size: int) -> int:
+    """The next multiple of `LANES`, and at least one."""
+    return max(-(-size // LANES), 1) * LANES
+
+
+def _frame_cost(crowd: int, compiled: bool) -> float:
+    return _PAIR_COST[compiled] * crowd * (crowd + 32)
+
+
+def _bucket_cost(plans: Sequence[Plan], compiled: bool) -> float:
+    steps = [plan.steps for plan in plans]
+    return max(steps) * _STEP_COST[compiled] + sum(steps) * _frame_cost(max(plan.crowd for plan in plans), compiled)
+
+
+def make_buckets(
+    plans: Sequence[Plan], compiled: bool, batch: int | None, device_type: str, cores: int = 1
+) -> list[list[int]]:
+    """Indices of the plans in batches of like crowds, the costliest first, each with its longest plan first.
+
+    No batch is much more than a core's share of the work. Clips with no step are left out.
+    """
+    crowds = {index: padded(plan.crowd) for index, plan in enumerate(plans) if plan.steps}
+    groups: list[list[int]] = []
+    for crowd, same in groupby(sorted(crowds, key=lambda index: -crowds[index]), crowds.__getitem__):
+        members = list(same)
+        steps = [plans[index].steps for index in members]
+        padding = _frame_cost(crowds[groups[-1][0]], compiled) - _frame_cost(crowd, compiled) if groups else 0
+        # Padding is nearly free on an accelerator, and steps are not.
+        if groups and (device_type != "cpu" or sum(steps) * padding < max(steps) * _STEP_COST[compiled]):
+            groups[-1] += members
+        else:
+            groups.append(members)
+
+    def cost(members: list[int]) -> float:
+        return _bucket_cost([plans[index] for index in members], compiled)
+
+    buckets, share = [], sum(map(cost, groups)) / cores
+    for group in groups:
+        size = batch or max(_MAX_PAIRS.get(device_type, _MAX_PAIRS["other"]) // crowds[group[0]] ** 2, 1)
+        parts = max(math.ceil(len(group) / size), math.ceil(cost(group) / share - 0.1))
+        size = math.ceil(len(group) / parts)
+        group.sort(key=lambda index: -plans[index].steps)
+        buckets += [group[start : start + size] for start in range(0, len(group), size)]
+    return sorted(buckets, key=cost, reverse=True)
+
+
+def compiling_pays(plans: Sequence[Plan], batch: int | None, device_type: str, repeats: float = 1) -> bool:
+    """Whether the eager run would take longer than a compile and the compiled run, for `repeats` such jobs."""
+
+    def cost(compiled: bool) -> float:
+        buckets = make_buckets(plans, compiled, batch, device_type)
+        return sum(_bucket_cost([plans[index] for index in bucket], compiled) for bucket in buckets)
+
+    return repeats * (cost(False) - cost(True)) > _COMPILE_COST

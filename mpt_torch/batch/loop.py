@@ -1,0 +1,174 @@
+"""One batch of clips from its first step to its last."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from mpt_torch.batch.buckets import padded
+from mpt_torch.batch.clips import Plan
+from mpt_torch.engines.flat_step import Engine, OptionalInputs, leaves, packed_values
+from mpt_torch.engines.revisions import apply_revisions, list_revisions
+from mpt_torch.engines.table_step import Table
+from mpt_torch.tracking.state import Revisions, State
+
+_TRIM_EVERY = 32  # steps between looks at whether the capacity can shrink
+
+
+@dataclass
+class Tracked:
+    """What became of a clip.
+
+    Attributes:
+        rows: `[K, 9]` float64 frame, id, x1, y1, x2, y2, score, label, row of the clip; in the order of the frames.
+        ignored: how many detections were malformed.
+        state: the stream's state after the last frame, if it was asked for.
+        revisions: `[K, 9]` changes to frames before this clip, which went on from a state with open hypotheses. Pass
+            them to `apply_revisions` with the earlier rows. They reach back `max_delay` steps at most.
+    """
+
+    rows: Tensor
+    ignored: int = 0
+    state: State | None = None
+    revisions: np.ndarray = field(default_factory=lambda: np.zeros((0, 9)))
+
+
+def optional_inputs_of(plans: Sequence[Plan], device: torch.device | str) -> OptionalInputs:
+    """The optional inputs that any of `plans` has."""
+    widths = {plan.clip.embeddings.shape[1]: plan.clip.name for plan in plans if plan.clip.embeddings is not None}
+    for plan in plans:
+        if plan.clip.state is not None and plan.clip.state.memory is not None:
+            widths.setdefault(plan.clip.state.memory.total.shape[2], f"the state of {plan.clip.name}")
+    if plans[0].settings.appearance_distance == "none":
+        widths = {}
+    if len(widths) > 1:
+        found = ", ".join(f"{width} in {name}" for width, name in widths.items())
+        raise ValueError(f"the embeddings of a batch must have one length, not {found}")
+    return OptionalInputs(
+        warps=any(plan.warps is not None for plan in plans),
+        labels=any(plan.clip.rows.shape[1] == 7 for plan in plans),
+        embedding_dim=next(iter(widths), None),
+        device=torch.device(device),
+        predictions=plans[0].settings.reads_predictions and any(plan.clip.predictions is not None for plan in plans),
+    )
+
+
+def run_batch(plans: Sequence[Plan], engine: Engine, optional: OptionalInputs, keep_states: bool) -> list[Tracked]:
+    """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks."""
+    offsets = np.cumsum([0, *(len(plan.source_rows) for plan in plans)])
+    table = _fill_table(plans, offsets, optional)
+    counts = _by_step([plan.counts for plan in plans])
+    widths = [padded(most) for most in counts.max(1).tolist()]
+    schedule = [offsets[:-1] + counts.cumsum(0) - counts, counts, _by_step([plan.dt for plan in plans])]
+    if optional.warps:
+        still = np.eye(3, dtype=np.float32)
+        schedule.append(_by_step([np.tile(still, (p.steps, 1, 1)) if p.warps is None else p.warps for p in plans]))
+    feeds = [torch.from_numpy(feed).to(optional.device) for feed in schedule]
+    values, fixed = packed_values((plan.settings for plan in plans), optional.device), leaves(table)
+    columns = {width: torch.arange(width, device=optional.device) for width in set(widths)}
+    ignored = torch.zeros(len(plans), dtype=torch.int64, device=optional.device)
+
+    state, layout = pytree.tree_flatten(_first_state(plans, optional, widths[0]))
+    states: list[State | None] = [None] * len(plans)
+    revised: list[list[list[float]]] = [[] for _ in plans]
+    live = len(plans)
+    for step, width in enumerate(widths):
+        inputs = [*fixed, values, columns[width], *(feed[step, :live] for feed in feeds)]
+        outputs = engine(state + inputs)
+        while missing := int(outputs[len(state)]):
+            whole = layout.unflatten(state)
+            state = leaves(whole.resize(padded(whole.capacity + missing)))
+            outputs = engine(state + inputs)
+        state, (_, malformed, *revisions) = outputs[: len(state)], outputs[len(state) :]
+        if revisions:
+            for stream, back, *revision in list_revisions(Revisions(*revisions)).tolist():
+                revised[int(stream)].append(_revision(plans[int(stream)], step, int(back), revision))
+        ignored[:live] += malformed
+        while live and plans[live - 1].steps == step + 1:
+            live -= 1
+            states[live] = _trimmed(layout.unflatten(state)[live]) if keep_states else None
+        if live < len(values):
+            state, values = [leaf[:live] for leaf in state], values[:live]
+        if live and step % _TRIM_EVERY == _TRIM_EVERY - 1:
+            state = leaves(_trimmed(layout.unflatten(state)))
+
+    filed = [tensor.cpu().numpy() for tensor in (table.ids, table.boxes)]
+    results = [
+        Tracked(_result(plan, *(part[start:stop] for part in filed)), count, final)
+        for plan, start, stop, count, final in zip(plans, offsets, offsets[1:], ignored.tolist(), states, strict=False)
+    ]
+    for plan, result, rows in zip(plans, results, revised, strict=True):
+        if rows:
+            changes = np.array(rows)
+            earlier = changes[:, 0] < plan.frames[0]
+            result.rows = torch.from_numpy(apply_revisions(result.rows.numpy(), changes[~earlier]))
+            result.revisions = changes[earlier]
+    return results
+
+
+def _revision(plan: Plan, step: int, back: int, listed: list[float]) -> list[float]:
+    """The result row for id, box, score, label and detection index, `listed` at `step` for `back` steps before."""
+    *row, index = listed
+    source = -1
+    if index >= 0 and back <= step:
+        source = plan.source_rows[plan.starts[step - back] + int(index)]
+    # Steps are only left out once no track is alive, so those in between are a stride apart.
+    return [plan.frames[step] - back * plan.stride, *row, source]
+
+
+def _trimmed(state: State) -> State:
+    capacity = padded(state.slots_in_use())
+    return state.resize(capacity) if capacity < state.capacity else state
+
+
+def _by_step(series: Sequence[np.ndarray]) -> np.ndarray:
+    """B arrays `[S_b, ...]`, longest first -> `[S, B, ...]`."""
+    joined = np.zeros((len(series[0]), len(series), *series[0].shape[1:]), series[0].dtype)
+    for stream, values in enumerate(series):
+        joined[: len(values), stream] = values
+    return joined
+
+
+def _first_state(plans: Sequence[Plan], optional: OptionalInputs, capacity: int) -> State:
+    fresh = optional.fresh_state(plans[0].settings, len(plans), capacity)
+    if all(plan.clip.state is None for plan in plans):
+        return fresh
+    states = [fresh[0] if plan.clip.state is None else plan.clip.state.to(optional.device) for plan in plans]
+    # Joined with a fresh one, which checks them, adds a missing bank and gives the padded capacity.
+    return State.cat([fresh[0].resize(padded(max(state.capacity for state in states))), *states])[1:]
+
+
+def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, optional: OptionalInputs) -> Table:
+    size = int(offsets[-1]) + 1
+    rows = np.zeros((size, 5), np.float32)
+    labels = np.zeros(size, np.int64) if optional.labels else None
+    embeddings = np.zeros((size, optional.embedding_dim), np.float32) if optional.embedding_dim else None
+    predictions = np.full((size, 7), np.nan, np.float32) if optional.predictions else None
+    for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
+        chosen = plan.clip.rows.take(plan.source_rows, 0)
+        with np.errstate(over="ignore"):  # to inf, which the step ignores and counts
+            rows[start:stop] = chosen[:, 1:6]
+            if predictions is not None and plan.clip.predictions is not None:
+                predictions[start:stop] = plan.clip.predictions[plan.source_rows]
+        if labels is not None and chosen.shape[1] == 7:
+            labels[start:stop] = chosen[:, 6]
+        if embeddings is not None and plan.clip.embeddings is not None:
+            torch.from_numpy(embeddings[start:stop]).copy_(torch.from_numpy(plan.clip.embeddings[plan.source_rows]))
+    parts: list[Any] = [rows, labels, embeddings, np.zeros(size, np.int64), np.zeros((size, 4), np.float32)]
+    parts = [part if part is None else torch.from_numpy(part).to(optional.device) for part in [*parts, predictions]]
+    return Table(*parts)
+
+
+def _result(plan: Plan, ids: np.ndarray, boxes: np.ndarray) -> Tensor:
+    taken = np.flatnonzero(ids)
+    source_rows = plan.source_rows[taken]
+    source = plan.clip.rows.take(source_rows, 0)
+    result = np.empty((len(taken), 9))
+    result[:, 0], result[:, 1], result[:, 2:6] = source[:, 0], ids[taken], boxes.take(taken, 0)
+    result[:, 6] = source[:, 5] * plan.settings.score_scale + plan.settings.score_offset
+    result[:, 7], result[:, 8] = source[:, 6] if source.shape[1] == 7 else 0, source_rows
+    return torch.from_numpy(result)

@@ -1,0 +1,143 @@
+"""Exporting a step with dynamic sizes, compiling it with AOTInductor, and caching the package on disk."""
+
+import functools
+import hashlib
+import platform
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mpt_torch.engines.flat_step import Engine, FlatStep
+from mpt_torch.system.atomic import atomic_path
+from mpt_torch.system.cache import cache_dir
+
+if TYPE_CHECKING:
+    from torch.export import ExportedProgram
+
+_OPTIONS = {
+    # Kernels this small lose more to OpenMP than they gain; the runner gives each core its own streams.
+    "cpp.threads": 1,
+    "aot_inductor.precompile_headers": False,
+    # Every index is made by the step or checked on loading, and the checks cost more than the gathers.
+    "assert_indirect_indexing": False,
+    "pattern_matcher": False,  # its patterns are for attention and convolutions, and take seconds to look for
+}
+_loaded: dict[Path, Engine | None] = {}
+
+
+@functools.cache
+def _code_digest() -> bytes:
+    package = Path(__file__).resolve().parents[1]
+    files = [file for folder in ("ops", "tracking", "engines") for file in package.glob(f"{folder}/**/*.py")]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
+
+
+@functools.cache
+def _cpu_features() -> str:
+    """Code is built for this very processor, and machines of a cluster may share a home folder."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    flags = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()} {flags}"
+
+
+def cache_path(step: FlatStep, *key: object) -> Path:
+    """The place for this step and `repr(key)`, with this code, PyTorch and processor."""
+    device, key = step.optional.device, (type(step).__name__, step.settings.structure(), step.optional, key)
+    processor = torch.cuda.get_device_name(device) if device.type == "cuda" else _cpu_features()
+    whole = (key, torch.__version__, platform.system(), processor, _code_digest())
+    return cache_dir("steps") / f"{hashlib.sha256(repr(whole).encode()).hexdigest()[:24]}.pt2"
+
+
+def dynamic_axes(inputs: Callable[..., list[Tensor]], sizes: Mapping[str, tuple[int, int]]) -> list[dict[int, str]]:
+    """For each tensor of `inputs(*sizes)`, the names of its axes that follow a size."""
+    example, other = (inputs(*chosen) for chosen in zip(*sizes.values(), strict=True))
+    names = {pair: name for name, pair in sizes.items()}
+    return [
+        {axis: names[pair] for axis, pair in enumerate(zip(a.shape, b.shape, strict=True)) if pair in names}
+        for a, b in zip(example, other, strict=True)
+    ]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the compiler's own deprecations
+        yield
+
+
+def trace(step: FlatStep, *, spread: bool = False) -> "ExportedProgram":
+    """Export a step that takes its inputs as one list, or, if `spread`, as `*arguments`."""
+    axes = {name: torch.export.Dim(name, min=1) for name in step.sizes}
+    if step.lanes > 1:
+        axes |= {name: step.lanes * axes[name] for name in ("capacity", "width")}
+    dynamic = [{axis: axes[name] for axis, name in own.items()} for own in dynamic_axes(step.example, step.sizes)]
+    example = step.example(*(pair[0] for pair in step.sizes.values()))
+    with _quietly():
+        if spread:
+            return torch.export.export(step, tuple(example), dynamic_shapes=(tuple(dynamic),))
+        return torch.export.export(step, (example,), dynamic_shapes=(dynamic,))
+
+
+def write_once(path: Path, write: Callable[[Path], object]) -> None:
+    """Make `path` unless it exists. Processes that want the same file wait for the first, and do not repeat it."""
+    from filelock import FileLock
+
+    if path.exists():
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            with _quietly(), atomic_path(path) as partial:
+                write(partial)
+
+
+def build_package(path: Path, program: Callable[[], "ExportedProgram"]) -> None:
+    """Compile `program()` into `path`, unless that exists."""
+
+    def write(partial: Path) -> None:
+        from torch._inductor import aoti_compile_and_package
+
+        aoti_compile_and_package(program(), package_path=str(partial), inductor_configs=dict(_OPTIONS))
+
+    write_once(path, write)
+
+
+def failure(error: Exception) -> str:
+    """An error's first line."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+def compiled_engine(step: FlatStep, *, for_graphs: bool = False) -> Engine | None:
+    """Load the step's package, compiling it first if it is not cached. Warns and gives None where that fails.
+
+    An engine `for_graphs` can be captured in a CUDA graph, but takes no lock, so it is not shared with other callers.
+    """
+    path = cache_path(step)
+    if path in _loaded and (_loaded[path] is None or not for_graphs):
+        return _loaded[path]
+    try:
+        engine = _load_or_build(path, step, for_graphs)
+    except Exception as error:  # a missing compiler surfaces as several types, from deep in Inductor
+        warnings.warn(f"the step could not be compiled, so it runs eagerly: {failure(error)}", stacklevel=3)
+        engine = None
+    if engine is None or not for_graphs:
+        _loaded[path] = engine
+    return engine
+
+
+def _load_or_build(path: Path, step: FlatStep, single_threaded: bool) -> Engine:
+    # `aoti_load_package` wraps this loader, but imports the whole compiler and parses two pytrees on every call.
+    loader, index = torch._C._aoti.AOTIModelPackageLoader, step.optional.device.index  # type: ignore[attr-defined]
+    load = functools.partial(loader, str(path), "model", single_threaded, 1, -1 if index is None else index)
+    if path.exists():
+        with suppress(RuntimeError):
+            return load().run
+        path.unlink(missing_ok=True)  # damaged
+    build_package(path, lambda: trace(step))
+    return load().run

@@ -1,0 +1,96 @@
+"""The step on a table of detections: it pads its own input and files its own output, so both compile with it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, unflattener, unpacked_values
+from mpt_torch.tracking.detections import Detections, with_predictions
+from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.state import State
+from mpt_torch.tracking.step import step
+
+LANES = 8  # padded sizes are multiples of a vector register
+
+
+@dataclass
+class Table:
+    """All detections of a batch of clips, and what became of each. The last row is a spare that takes the padding.
+
+    Attributes:
+        rows: `[R, 5]` x1, y1, x2, y2, score.
+        labels: `[R]` int64.
+        embeddings: `[R, D]`.
+        ids: `[R]` int64, written by the step: the track that took the detection, or 0.
+        boxes: `[R, 4]` written by the step: that track's box.
+        predictions: `[R, 7]` displacement, tracked box, adjacent IoU.
+    """
+
+    rows: Tensor
+    labels: Tensor | None
+    embeddings: Tensor | None
+    ids: Tensor
+    boxes: Tensor
+    predictions: Tensor | None = None
+
+
+pytree.register_dataclass(Table, serialized_type_name="mpt_torch.Table")
+
+
+class Tick(NamedTuple):
+    """One step's place in the table."""
+
+    values: Tensor  # [B, len(NUMERIC)]
+    columns: Tensor  # [M] 0, 1, 2, ...: it carries the padded width
+    start: Tensor  # [B] int64, each stream's first row
+    length: Tensor  # [B] int64, and its number of rows
+    dt: Tensor  # [B]
+    warp: Tensor | None  # [B, 3, 3]
+
+
+class TableStep(FlatStep):
+    """The leaves of (State, Table, Tick) -> those of the next State, the worst overflow `[]`, and `ignored` `[B]`.
+
+    A tracker that keeps hypotheses adds the leaves of its `Revisions`.
+    """
+
+    sizes: ClassVar = {"batch": (36, 2), "capacity": (48, 3), "width": (40, 5), "rows": (100_003, 7)}
+    lanes = LANES
+
+    def __init__(self, settings: Settings, optional: OptionalInputs) -> None:
+        super().__init__(settings, optional)
+        self._frame_of = unflattener(self.example_frame(1, 1, 1))
+
+    def example_frame(self, batch: int, *sizes: int) -> tuple[Table, Tick]:
+        (width, rows), optional, zeros = sizes, self.optional, self.zeros
+        indices = partial(zeros, dtype=torch.int64)
+        embeddings = zeros(rows, optional.embedding_dim) if optional.embedding_dim else None
+        labels, predictions = (
+            indices(rows) if optional.labels else None,
+            zeros(rows, 7) if optional.predictions else None,
+        )
+        warp = zeros(batch, 3, 3) if optional.warps else None
+        tick = Tick(zeros(batch, len(NUMERIC)), indices(width), indices(batch), indices(batch), zeros(batch), warp)
+        return Table(zeros(rows, 5), labels, embeddings, indices(rows), zeros(rows, 4), predictions), tick
+
+    def advance(self, state: State, frame: list[Tensor]) -> object:
+        table, tick = self._frame_of(frame)
+        spare = table.rows.shape[0] - 1
+        valid = tick.columns < tick.length[:, None]
+        row = torch.where(valid, tick.start[:, None] + tick.columns, spare)
+        rows = table.rows[row]
+        embeddings, labels = (None if column is None else column[row] for column in (table.embeddings, table.labels))
+        detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, labels)
+        if table.predictions is not None:
+            detections = with_predictions(detections, table.predictions[row])
+
+        state, tracks = step(self.settings, unpacked_values(tick.values), state, detections, tick.warp, tick.dt)
+
+        taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
+        table.ids[taken] = tracks.ids
+        table.boxes[taken] = tracks.boxes
+        return state, tracks.overflow.amax(), tracks.ignored, tracks.revisions

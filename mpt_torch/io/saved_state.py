@@ -1,0 +1,124 @@
+"""Tracker state on disk: a safetensors file, so that loading runs no code.
+
+Each tensor is named by its path in the `State`, as `motion.mean.0`. The metadata holds the format's version and the
+structural settings.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from mpt_torch.system.atomic import atomic_path
+from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.state import State
+from mpt_torch.tracking.tracker import Tracker
+
+FORMAT = "mpt_torch.state"
+FORMAT_VERSION = 1
+_EXTRA = "extra."
+
+
+class Saved(NamedTuple):
+    """A state, with the tensors and the JSON that its writer kept beside it."""
+
+    state: State
+    extras: dict[str, Tensor]
+    notes: dict[str, Any]
+
+
+def named_tensors(tree: object) -> dict[str, Tensor]:
+    """The tensors of a pytree in its own order, each under its path joined by dots."""
+    entries = pytree.tree_flatten_with_path(tree)[0]
+    return {".".join(str(key).strip(".[]'") for key in path): leaf for path, leaf in entries if leaf is not None}
+
+
+def save_state(
+    path: str | Path,
+    state: State,
+    tracker: Tracker | Settings,
+    *,
+    extras: Mapping[str, Tensor] | None = None,
+    notes: Mapping[str, Any] | None = None,
+) -> None:
+    """Write the `state` that `tracker` made. The file appears whole or not at all."""
+    settings = tracker.settings if isinstance(tracker, Tracker) else tracker
+    tensors = named_tensors(state)
+    _fitting_state(tensors, settings)
+    tensors |= {_EXTRA + name: tensor for name, tensor in (extras or {}).items()}
+    copies = {name: t.detach().to("cpu", copy=True).contiguous() for name, t in tensors.items()}
+    metadata = {"format": FORMAT, "version": str(FORMAT_VERSION), "settings": json.dumps(_structure(settings))}
+    with atomic_path(Path(path)) as partial:
+        partial.write_bytes(save(copies, {**metadata, "notes": json.dumps(dict(notes or {}))}))
+
+
+def load_state(path: str | Path, tracker: Tracker | Settings, device: torch.device | str = "cpu") -> State:
+    """Read a state for `tracker`, whose numeric settings and `solver_budget` alone may differ from the writer's."""
+    return read_saved(path, tracker).state.to(device)
+
+
+def read_saved(path: str | Path, tracker: Tracker | Settings) -> Saved:
+    """All that `save_state` wrote, on the CPU."""
+    settings = tracker.settings if isinstance(tracker, Tracker) else tracker
+    Path(path).open("rb").close()  # the usual OSError, with the file's name
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            _check_metadata(metadata, settings)
+            # Copied, as the reader maps the file.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        extras = {name.removeprefix(_EXTRA): tensors.pop(name) for name in list(tensors) if name.startswith(_EXTRA)}
+        return Saved(_fitting_state(tensors, settings), extras, _mapping(metadata, "notes"))
+    except SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or is not a saved state: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _structure(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in settings.structure().items() if name != "solver_budget"}
+
+
+def _mapping(metadata: Mapping[str, str], key: str) -> dict[str, Any]:
+    if not isinstance(content := json.loads(metadata.get(key, "null")), dict):
+        raise ValueError(f"the file's {key} are damaged")
+    return content
+
+
+def _check_metadata(metadata: Mapping[str, str], settings: Settings) -> None:
+    if metadata.get("format") != FORMAT:
+        raise ValueError("not a saved tracker state")
+    if (version := metadata.get("version")) != str(FORMAT_VERSION):
+        raise ValueError(f"state version {version} needs a newer mpt_torch; this one reads version {FORMAT_VERSION}")
+    # A setting that the writer did not know yet had its base value.
+    theirs, ours = {**_structure(Settings()), **_mapping(metadata, "settings")}, _structure(settings)
+    if differences := [
+        f"{key}={value}, not {ours.get(key)}" for key, value in theirs.items() if ours.get(key) != value
+    ]:
+        raise ValueError(f"the state was saved with other settings: {'; '.join(differences)}")
+
+
+def _fitting_state(tensors: Mapping[str, Tensor], settings: Settings) -> State:
+    """`tensors` as a state, if they are just those that `settings` call for."""
+    age, features = tensors.get("age"), tensors.get("memory.total")
+    if age is None or age.ndim != 2 or not age.is_floating_point():
+        raise ValueError("the state has no `age` of shape [B, N]")
+    embedding_dim = features.shape[-1] if features is not None and features.shape[:-1] == age.shape else None
+    template = Tracker(settings).init_state(1, age.shape[1], embedding_dim, "cpu", age.dtype)
+    expected = named_tensors(template)
+    if odd := sorted(expected.keys() ^ tensors.keys()):
+        raise ValueError(f"the state does not fit the tracker's settings: only one of them has {', '.join(odd)}")
+    for name, like in expected.items():
+        found, shape = tensors[name], [len(age), *like.shape[1:]]
+        if list(found.shape) != shape or found.dtype != like.dtype:
+            raise ValueError(f"{name} must be {like.dtype} {shape}, not {found.dtype} {list(found.shape)}")
+    # The cursor indexes the feature bank, and the compiled step does not check its indices.
+    if (cursor := tensors.get("memory.cursor")) is not None and ((cursor < 0) | (cursor > settings.bank_size)).any():
+        raise ValueError(f"memory.cursor must lie in 0..{settings.bank_size}")
+    return pytree.tree_structure(template).unflatten([tensors[name] for name in expected])

@@ -1,0 +1,110 @@
+"""Which column of a table of boxes is which: by its header, or else in MOTChallenge's order."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpt_torch.io.tables.reading import Table
+
+MOT_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
+# Where a header has two names for one thing, the earlier counts: `bb_left` is a box's, and `x` then the world's.
+_NAMES = {
+    "frame": "frame frameid frameidx frameindex framenumber framenum frameno framenr frames fr fn f imageid",
+    "id": "trackid trackerid id identity objectid objid targetid personid track tid",
+    "left": "left x1 xmin minx xtl tlx topleftx x0 l x",
+    "top": "top y1 ymin miny ytl tly toplefty y0 t y",
+    "right": "right x2 xmax maxx xbr brx bottomrightx r",
+    "bottom": "bottom y2 ymax maxy ybr bry bottomrighty b",
+    "centre x": "cx xc xcenter xcentre centerx centrex xmid midx",
+    "centre y": "cy yc ycenter ycentre centery centrey ymid midy",
+    "width": "width w",
+    "height": "height h",
+    "score": "score confidence conf scores confidencescore detscore detconf prob probability consider flag",
+    "class": "classid class cls categoryid category label classname",
+}
+_AXES = (("left", "right", "centre x", "width"), ("top", "bottom", "centre y", "height"))
+
+
+def _plain(name: str) -> str:
+    """`BB_Left (px)` is `left`."""
+    name = re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])|[_ ]px$", "", name.lower()))
+    return re.sub(r"^(boundingbox|bbox|box|bb)(?=.)", "", name)
+
+
+def named_columns(header: Sequence[str]) -> dict[str, int]:
+    """The index of each column whose name is known."""
+    names = [_plain(name) for name in header]
+    if {"x0", "y0", "x1", "y1"} <= set(names):
+        names = [{"x1": "x2", "y1": "y2"}.get(name, name) for name in names]
+    if not {"l", "t"} <= set(names):  # alone, t is more likely a time, and r and b colours
+        names = ["" if name in ("l", "t", "r", "b") else name for name in names]
+    found = {}
+    for meaning, spellings in _NAMES.items():
+        if name := next((name for name in spellings.split() if name in names), None):
+            found[meaning] = names.index(name)
+    return found
+
+
+def _box_columns(found: dict[str, int]) -> list[str] | None:
+    """Two for x and y each, in the order of a box."""
+    pairs = []
+    for low, high, centre, size in _AXES:
+        forms = ((low, high), (centre, size), (low, size))
+        if not (pair := next((form for form in forms if set(form) <= set(found)), None)):
+            return None
+        pairs.append(pair)
+    return [pairs[0][0], pairs[1][0], pairs[0][1], pairs[1][1]]
+
+
+def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], list[str], bool]:
+    """Each column's index, the four that hold the box, and whether the order is MOTChallenge's.
+
+    `needed` are those besides the box without which the table is refused.
+    """
+    header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
+    found = named_columns(header)
+    if len(found) < (2 if len(header) >= table.width > 0 else 3):  # a title, or names in another language
+        found = {}
+    while found and header and not header[-1]:
+        header = header[:-1]
+    if found and table.width and not table.width <= len(header) <= max(len(table.layout.first_row), table.width):
+        raise ValueError(f"{table.path}: the header names {len(header)} columns, but the rows have {table.width}")
+    names = [_plain(name) for name in header]
+    if twice := [header[index] for index in found.values() if names[: len(MOT_ORDER)].count(names[index]) > 1]:
+        raise ValueError(f"{table.path}: two columns are named {twice[0]!r}")
+    if not table.width and not found and any(len(cells) for cells in table.headings) and not _only_remarks(table):
+        raise ValueError(f"{table.path} holds no rows of numbers")
+
+    placed = {name: index for name, index in found.items() if name != "class" or index < len(MOT_ORDER)}
+    if all(MOT_ORDER[index : index + 1] == (name,) for name, index in placed.items()):
+        least = 1 + max(MOT_ORDER.index(name) for name in (*needed, "height"))
+        if 0 < table.width < least:
+            raise ValueError(
+                f"{table.path}, line {table.layout.skipped + 1}: expected {least} or more values "
+                f"({', '.join(MOT_ORDER[:least])}), found {table.width}. For other columns, name them in a header, "
+                "such as frame,x1,y1,x2,y2,score"
+            )
+        return found | {name: index for index, name in enumerate(MOT_ORDER)}, list(MOT_ORDER[2:6]), True
+    box = _box_columns(found)
+    if missing := [name for name in needed if name not in found] + ([] if box else ["the box"]):
+        raise ValueError(
+            f"{table.path}: the header ({', '.join(header)}) has no column for {' or '.join(missing)}; name them as in "
+            f"{','.join(needed)},x1,y1,x2,y2 or {','.join(needed)},left,top,width,height"
+        )
+    return found, box or [], False
+
+
+def _only_remarks(table: Table) -> bool:
+    """A file of comments, or a header in another language, is a video in which nothing was detected."""
+    return table.layout.remarks or (len(table.headings) == 1 and len(table.headings[0]) >= len(MOT_ORDER) - 1)
+
+
+def to_corners(boxes: np.ndarray, names: Sequence[str]) -> None:
+    """Turn `boxes` `[rows, 4]`, whose columns have these `names`, into x1, y1, x2, y2 in place."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for axis, (_, _, centre, size) in enumerate(_AXES):
+            if names[axis] == centre:
+                boxes[:, axis] -= boxes[:, axis + 2] / 2
+            if names[axis + 2] == size:
+                boxes[:, axis + 2] += boxes[:, axis]

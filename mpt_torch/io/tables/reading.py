@@ -1,0 +1,205 @@
+"""Tables of numbers, in chunks: delimited text, Parquet and JSON Lines."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from mpt_torch.io.tables.dialect import Layout, is_comment, number, read_layout, split, trimmed
+from mpt_torch.system.text import open_text
+
+BLOCK = 1 << 20  # characters parsed at a time, and the longest line
+PARQUET_VERSION = (b"mpt_torch.version", 1)
+_MAX_WHOLE = 2.0**53
+
+
+@dataclass
+class Column:
+    """A column to read."""
+
+    index: int
+    whole: bool = False
+    words: dict[str, int] | None = None  # where cells may be names: the number that each has been given
+
+    def value(self, cell: str, decimal: str | None) -> float:
+        """One cell, the slow and forgiving way."""
+        if self.words is not None and cell[:1].isalpha():
+            return self.words.setdefault(cell.lower(), len(self.words))
+        value = number(cell, decimal)
+        if self.whole and not (math.isfinite(value) and value.is_integer() and abs(value) < _MAX_WHOLE):
+            raise ValueError(f"{cell} is not a whole number" + (" below 2^53" if value >= _MAX_WHOLE else ""))
+        return value
+
+
+@dataclass
+class Table:
+    """A file whose head has been read."""
+
+    path: Path
+    headings: Sequence[Sequence[str]]  # lines that may name the columns
+    width: int  # 0 without rows
+    layout: Layout = field(default_factory=Layout)
+
+    def chunks(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+        """`[rows, len(columns)]` float64, in the file's order."""
+        if self.width:
+            reader = {".parquet": _parquet_chunks, ".jsonl": _json_chunks}.get(self.path.suffix.lower(), _text_chunks)
+            yield from (chunk for chunk in reader(self, columns) if len(chunk))
+
+
+def open_table(path: Path, min_numbers: int = 3) -> Table:
+    """Read the head of a table. Text begins at the first line with `min_numbers` numbers."""
+    if path.suffix.lower() == ".parquet":
+        names = _open_parquet(path).schema_arrow.names
+        return Table(path, [names], len(names))
+    if path.suffix.lower() == ".jsonl":
+        with open_text(path) as file:
+            line = next((line for line in iter(lambda: file.readline(BLOCK), "") if line.strip()), "{}")
+        names = list(_record(line, f"{path}, first line"))
+        return Table(path, [names] if names else [], len(names))
+    layout = read_layout(path, min_numbers)
+    return Table(path, [cells[layout.margin :] for cells in layout.headings], layout.width, layout)
+
+
+def _blocks(path: Path, skipped: int) -> Iterator[tuple[int, str]]:
+    """Whole lines, with the number of the first."""
+    with open_text(path) as file:
+        for _ in range(skipped):
+            file.readline(BLOCK)
+        line = skipped + 1
+        while block := file.read(BLOCK):
+            rest = file.readline(BLOCK)
+            if len(rest) == BLOCK and not rest.endswith("\n"):
+                raise ValueError(f"{path} has a line of more than {BLOCK} characters")
+            yield line, block + rest
+            line += block.count("\n") + 1 if rest else 0
+
+
+def _stack(table: pa.Table | pa.RecordBatch, columns: Sequence[Column]) -> np.ndarray | None:
+    """`[rows, columns]`, or None unless every cell is a number of the right kind."""
+    rows = np.empty((len(columns), len(table)))
+    for row, column, cells in zip(rows, columns, table.columns, strict=True):
+        if cells.null_count or not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+            return None
+        row[:] = np.asarray(cells)
+        if column.whole and ((np.rint(row) != row).any() or np.abs(row).max(initial=0) >= _MAX_WHOLE):
+            return None
+    return rows.T
+
+
+def _text_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+    for line, block in _blocks(table.path, table.layout.skipped):
+        rows = _parse_quickly(block, table.layout, columns)
+        yield _parse_slowly(block, line, table, columns) if rows is None else rows
+
+
+def _parse_quickly(block: str, layout: Layout, columns: Sequence[Column]) -> np.ndarray | None:
+    """None for a block with anything unusual in it."""
+    if (layout.decimal is None and "." in block) or "#" in block or '"' in block:
+        return None
+    if layout.delimiter == " ":
+        block = "\n".join(" ".join(line.split()) for line in block.split("\n"))
+    wanted = [str(column.index + layout.margin) for column in columns]
+    try:
+        parsed = csv.read_csv(
+            pa.py_buffer(block.encode()),
+            csv.ReadOptions(
+                use_threads=False, block_size=8 * BLOCK, column_names=list(map(str, range(len(layout.first_row))))
+            ),
+            csv.ParseOptions(delimiter=layout.delimiter, quote_char=False),
+            csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(wanted, pa.float64()),
+                null_values=[],
+                decimal_point=layout.decimal or ".",
+                include_columns=wanted,
+            ),
+        )
+    except pa.ArrowException:
+        return None
+    return _stack(parsed, columns)
+
+
+def _parse_slowly(block: str, first_line: int, table: Table, columns: Sequence[Column]) -> np.ndarray:
+    layout, rows = table.layout, []
+    for line, text in enumerate(block.split("\n"), first_line):
+        cells = split(text, layout.delimiter)
+        if not any(cells) or is_comment(cells) or cells in layout.headings:  # joined files repeat their header
+            continue
+        try:
+            found = len(trimmed(cells)) - layout.margin
+            if found != layout.width and len(cells) != len(layout.first_row):
+                raise ValueError(f"expected {layout.width} values, as in line {layout.skipped + 1}, found {found}")
+            cells = (*cells[layout.margin :], *[""] * len(layout.first_row))
+            rows.append([column.value(cells[column.index], layout.decimal) for column in columns])
+        except ValueError as error:
+            raise ValueError(f"{table.path}, line {line}: {error}") from None
+    return np.array(rows, np.float64).reshape(-1, len(columns))
+
+
+def _from_record(record: dict, table: Table, columns: Sequence[Column], where: str) -> list[float]:
+    cells = (record.get(table.headings[0][column.index]) for column in columns)
+    try:
+        return [own.value("" if cell is None else str(cell), ".") for own, cell in zip(columns, cells, strict=True)]
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def _record(line: str, where: str) -> dict:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{where} is not JSON: {getattr(error, 'msg', error)}") from None
+    if not isinstance(record, dict):
+        raise ValueError(f"{where} is not a JSON object")
+    return record
+
+
+def _json_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+    from pyarrow.json import ReadOptions, read_json
+
+    names = [table.headings[0][column.index] for column in columns]
+    for first_line, block in _blocks(table.path, 0):
+        try:
+            rows = _stack(
+                read_json(pa.py_buffer(block.encode()), ReadOptions(use_threads=False, block_size=8 * BLOCK)).select(
+                    names
+                ),
+                columns,
+            )
+        except (pa.ArrowException, KeyError):
+            rows = None
+        if rows is None:
+            lines = ((f"{table.path}, line {line}", text) for line, text in enumerate(block.split("\n"), first_line))
+            rows = np.array([_from_record(_record(text, at), table, columns, at) for at, text in lines if text.strip()])
+        yield rows
+
+
+def _open_parquet(path: Path) -> "pa.parquet.ParquetFile":
+    from pyarrow.parquet import ParquetFile
+
+    try:
+        file = ParquetFile(path)
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} cannot be read as Parquet: {error}") from None
+    key, known = PARQUET_VERSION
+    if (version := (file.schema_arrow.metadata or {}).get(key, b"1").decode()) != str(known):
+        raise ValueError(f"{path} has format version {version}; this release reads version {known}")
+    return file
+
+
+def _parquet_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+    names, done = [table.headings[0][column.index] for column in columns], 0
+    with _open_parquet(table.path) as file:
+        for batch in file.iter_batches(columns=names, use_threads=False):
+            rows = _stack(batch.select(names), columns)
+            if rows is None:
+                records = enumerate(batch.to_pylist(), done + 1)
+                rows = np.array([_from_record(own, table, columns, f"{table.path}, row {at}") for at, own in records])
+            done += len(batch)
+            yield rows

@@ -1,0 +1,125 @@
+"""Writing tracks as MOTChallenge text, CSV, Parquet or JSON Lines."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from mpt_torch.io.tables.formatting import LIMIT, format_lines
+from mpt_torch.io.tables.reading import PARQUET_VERSION
+from mpt_torch.system.atomic import atomic_path
+
+SUFFIXES = {"mot": ".txt", "csv": ".csv", "parquet": ".parquet", "jsonl": ".jsonl"}
+FIELDS = ("frame", "time", "id", "class", "x1", "y1", "x2", "y2", "score")
+
+_BOX = ("x1", "y1", "x2", "y2")
+_DECIMALS = {"frame": 0, "time": 6, "id": 0, "class": 0, **dict.fromkeys(_BOX, 2), "score": 3}
+_SMALL, _SMALL_DECIMALS = 2, 6  # a box in 0..1 image coordinates needs more digits
+_LINES = {  # names stand between $ signs
+    "mot": "$frame$,$id$,$x1$,$y1$,$x2$,$y2$,$score$,-1,-1,-1\n",
+    "csv": ",".join(f"${name}$" for name in FIELDS) + "\n",
+    "jsonl": "{" + ",".join(f'"{name}":${name}$' for name in FIELDS) + "}\n",
+}
+_MISSING = {"mot": "nan", "csv": "", "jsonl": "null"}
+_TEXT_ROWS = 4096  # formatted at once, so that the work stays in the processor's cache
+_GROUP_ROWS = 1 << 14
+_SCHEMA = pa.schema(
+    {name: pa.float32() if _DECIMALS[name] else pa.int64() for name in FIELDS} | {"time": pa.float64()},
+    {PARQUET_VERSION[0]: str(PARQUET_VERSION[1])},
+)
+
+
+class TrackWriter(AbstractContextManager["TrackWriter"]):
+    """Writes a result to `path` chunk by chunk. The bytes do not depend on where the chunks end."""
+
+    def __init__(self, path: Path, format: str = "mot") -> None:
+        if format not in SUFFIXES:
+            raise ValueError(f"unknown format {format!r}; it is one of {', '.join(SUFFIXES)}")
+        self._format, self._file = format, path.open("wb")
+        self._waiting = np.zeros((0, len(FIELDS)))
+        if format == "parquet":
+            from pyarrow.parquet import ParquetWriter
+
+            self._parquet = ParquetWriter(self._file, _SCHEMA, use_dictionary=["frame", "time", "id", "class"])
+        elif format == "csv":
+            self._file.write(f"{','.join(FIELDS)}\n".encode())
+
+    def write(self, tracks: np.ndarray, times: np.ndarray | None = None) -> None:
+        """Add `tracks` `[rows, 7 or more]` frame, id, x1, y1, x2, y2, score, class, at `times` `[rows]` in seconds."""
+        for start in range(0, len(tracks), _TEXT_ROWS):
+            rows = np.array(tracks[start : start + _TEXT_ROWS, :8].T, np.float64, order="C")
+            columns = dict(
+                zip(("frame", "id", *_BOX, "score", "class"), [*rows, np.zeros(rows.shape[1])], strict=False)
+            )
+            if times is not None and self._format != "mot":
+                columns["time"] = np.asarray(times[start : start + _TEXT_ROWS], np.float64)
+            if self._format != "parquet":
+                self._file.write(_text(columns, self._format))
+                continue
+            columns.setdefault("time", np.full(rows.shape[1], np.nan))
+            self._waiting = np.concatenate([self._waiting, np.column_stack([columns[name] for name in FIELDS])])
+            if len(self._waiting) >= _GROUP_ROWS:
+                self._write_group()
+
+    def _write_group(self) -> None:
+        rows, self._waiting = self._waiting[:_GROUP_ROWS], self._waiting[_GROUP_ROWS:]
+        arrays = [
+            pa.array(column, from_pandas=True).cast(field.type) for column, field in zip(rows.T, _SCHEMA, strict=True)
+        ]
+        self._parquet.write_table(pa.Table.from_arrays(arrays, schema=_SCHEMA))
+
+    def flush(self) -> None:
+        """Hand the text so far to the system. Parquet is readable only once it is closed."""
+        self._file.flush()
+
+    def close(self) -> None:
+        """Complete the file."""
+        with self._file:
+            if self._format == "parquet":
+                with self._parquet:
+                    if len(self._waiting):
+                        self._write_group()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _text(columns: Mapping[str, np.ndarray], format: str) -> bytes:
+    small = np.max([np.abs(columns[name]) for name in _BOX], 0) <= _SMALL
+    if format == "mot":
+        columns = {**columns, "x2": columns["x2"] - columns["x1"], "y2": columns["y2"] - columns["y1"]}
+    parts = (_LINES[format] if "time" in columns else _LINES[format].replace("$time$", _MISSING[format])).split("$")
+    texts, names = parts[::2], parts[1::2]
+    values = [columns[name] for name in names]
+    usual = np.max(np.abs(values), 0) < LIMIT
+    # Rows go by runs of one kind, so that the text of a row never depends on its neighbours.
+    kinds = np.where(usual, small, 2)
+    starts = [0, *np.flatnonzero(np.diff(kinds)) + 1, len(kinds)]
+    lines = []
+    for start, stop in pairwise(starts):
+        if kinds[start] < 2:
+            decimals = [_SMALL_DECIMALS if small[start] and name in _BOX else _DECIMALS[name] for name in names]
+            lines.append(format_lines(texts, [column[start:stop] for column in values], decimals))
+            continue
+        for row in zip(*(column[start:stop] for column in values), strict=True):
+            cells = (
+                f"{value:.{_DECIMALS[name]}f}" if np.isfinite(value) else _MISSING[format]
+                for name, value in zip(names, row, strict=True)
+            )
+            lines.append("".join(text + cell for text, cell in zip(texts, [*cells, ""], strict=True)).encode())
+    return b"".join(lines)
+
+
+def write_tracks(path: Path, tracks: np.ndarray, format: str = "mot", times: np.ndarray | None = None) -> None:
+    """Write a whole result, or nothing. The arguments are `TrackWriter`'s."""
+    with atomic_path(path) as partial, TrackWriter(partial, format) as writer:
+        writer.write(tracks, times)
+
+
+def find_result(folder: Path, name: str) -> Path | None:
+    """The result for the source `name` in any format; the newest, where there are several."""
+    found = [path for suffix in SUFFIXES.values() if (path := folder / f"{name}{suffix}").is_file()]
+    return max(found, key=lambda path: path.stat().st_mtime_ns, default=None)

@@ -1,0 +1,1 @@
+"""Decoding, encoding, live feeds and drawing."""

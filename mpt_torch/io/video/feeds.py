@@ -1,0 +1,198 @@
+"""Reading a live source in a thread of its own, which reconnects for as long as it takes."""
+
+import functools
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from mpt_torch.io.video.addresses import Address
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE
+from mpt_torch.io.video.orientation import Upright
+
+_OPTIONS = {"rtsp_transport": "tcp", "analyzeduration": "1000000"}  # UDP loses packets; the default probe takes 5 s
+_WEBCAM_OPTIONS = {"avfoundation": {"framerate": "30"}}  # it asks for 29.97 otherwise, which few cameras offer
+_UNTIMED = ("mpjpeg", "mjpeg")  # FFmpeg makes up their stamps
+_CATCH_UP = 0.9  # frames that came in a burst fall due a little faster than they were filmed
+
+
+class Timeouts(NamedTuple):
+    """Seconds."""
+
+    stall: float = 10.0  # without data, before a connection is given up
+    first_retry: float = 0.5  # doubled after each failure
+    last_retry: float = 30.0
+
+
+class LiveFrame(NamedTuple):
+    """A decoded frame of a live source."""
+
+    number: int  # from 1; it also counts the frames that an outage would have brought
+    time: float  # seconds since frame 1
+    arrival: float  # Unix time
+    frame_rate: float
+    connection: int
+    image: Callable[[], np.ndarray]  # `[H, W, 3]` uint8 RGB, converted only if the frame is used
+
+
+class Feed:
+    """Holds one frame for its consumer. If the next falls due before that is taken, the old one is dropped.
+
+    A source that states its length is a recording: none of its frames is dropped, and it ends.
+    """
+
+    def __init__(
+        self, address: Address, news: threading.Event, log: Callable[[str], None], stride: int, timeouts: Timeouts
+    ) -> None:
+        self.name = address.name
+        self._format: str | None
+        self._url, self._format = _webcam(int(address.url)) if address.url.isdigit() else (address.url, None)
+        self._news, self._log, self._stride, self._patience = news, log, stride, timeouts
+        self.dropped = 0
+        self.failure: str | None = None  # why the last connection ended, unless a frame has come since
+        self._change, self._stopping = threading.Condition(), threading.Event()
+        self._waiting: LiveFrame | None = None
+        self._upright: Upright | None = None
+        self._number = self._connection = 0
+        self._time = self._arrived = self._due = 0.0
+        self._over = False
+        self._thread = threading.Thread(target=self._run, name=f"feed {self.name}", daemon=True)
+
+    def start(self) -> None:
+        """Begin to read. `news` is set whenever there is a frame, and at the end."""
+        self._thread.start()
+
+    def take(self) -> LiveFrame | None:
+        """The waiting frame, if there is one."""
+        with self._change:
+            live_frame, self._waiting = self._waiting, None
+            self._change.notify()
+        return live_frame
+
+    @property
+    def finished(self) -> bool:
+        """Whether no more frames will come."""
+        return self._over and self._waiting is None
+
+    def stop(self) -> None:
+        """Ask the thread to end. One that waits for a stalled source ends when that times out."""
+        self._stopping.set()
+        self.take()
+
+    def join(self, deadline: float) -> None:
+        """Wait for the thread until `deadline` on the monotonic clock."""
+        if self._thread.is_alive():
+            self._thread.join(max(deadline - time.monotonic(), 0))
+
+    def _run(self) -> None:
+        delay = self._patience.first_retry
+        try:
+            while not self._stopping.is_set():
+                before, told = self._number, self.failure
+                if (reason := self._attempt()) is None or self._stopping.is_set():
+                    return
+                if self._number > before:
+                    delay, told = self._patience.first_retry, None
+                self.failure = reason
+                if reason != told:
+                    self._log(f"{self.name}: {reason}; reconnecting")
+                self._stopping.wait(delay)
+                delay = min(2 * delay, self._patience.last_retry)
+        finally:
+            self._over = True
+            self._news.set()
+
+    def _attempt(self) -> str | None:
+        """Read one connection. Gives the reason to make another, or None."""
+        url, kind = self._url, self._format
+        try:
+            options = dict(_WEBCAM_OPTIONS.get(kind, {}) if kind else _OPTIONS)
+            stall = self._patience.stall
+            with av.open(
+                url, format=kind, container_options=options, timeout=stall, metadata_errors="ignore"
+            ) as source:
+                return self._read(source)
+        except (av.ExitError, TimeoutError):
+            return f"no picture for {self._patience.stall:g} s"
+        except (av.FFmpegError, OSError) as error:
+            return error.strerror or type(error).__name__  # the error's own text has the address in it
+        except ValueError as error:
+            return str(error).replace(url, self.name)
+
+    def _read(self, source: InputContainer) -> str | None:
+        if not source.streams.video or source.streams.video[0].codec_context is None:
+            return "no video that can be decoded"
+        stream, length = source.streams.video[0], (source.duration or 0) / av.time_base
+        rates = (stream.guessed_rate, stream.average_rate)
+        rate = next((float(rate) for rate in rates if rate and 0 < rate <= 240), DEFAULT_FRAME_RATE)
+        timed, before, stamp = source.format.name not in _UNTIMED, self._number, None
+        for index, frame in enumerate(self._decode(source, stream)):
+            step = frame.time - stamp if timed and stamp is not None and frame.time is not None else 0.0
+            step, stamp = step if 0 < step <= self._patience.stall else 1 / rate, frame.time
+            if length and index < before:  # a recording starts over
+                continue
+            now, skipped = time.monotonic(), 0
+            if self._number == before:
+                self._connection, self.failure = self._connection + 1, None
+                self._log(f"{self.name}: connected, {frame.width}x{frame.height} at {rate:.4g} frames a second")
+                skipped = int((now - self._arrived) * rate) if before and not length else 0
+            upright = self._upright = self._upright or Upright(Path(self.name), frame, stream.sample_aspect_ratio)
+            self._time += (step + skipped / rate) if self._number else 0
+            self._number, self._arrived = self._number + 1 + skipped, now
+            self._due = max(self._due + _CATCH_UP * step, now) if timed else now
+            if (self._number - 1) % self._stride == 0:
+                image = functools.partial(upright, frame)
+                self._offer(
+                    LiveFrame(self._number, self._time, time.time(), rate, self._connection, image), bool(length)
+                )
+        if length and self._time + 1 / rate + 1 >= length:
+            return None
+        if length and self._number == before > 0:  # the same early end twice
+            self._log(f"{self.name}: the recording ends at {self._time:.1f} s of {length:.1f} s")
+            return None
+        return "the stream ended"
+
+    def _decode(self, source: InputContainer, stream: av.VideoStream) -> Iterator[av.VideoFrame]:
+        last = time.monotonic()
+        for packet in source.demux(stream):
+            if self._stopping.is_set():
+                return
+            if time.monotonic() - last > 2 * self._patience.stall:  # data, but never a key frame
+                raise TimeoutError
+            try:
+                frames = stream.decode(packet)
+            except av.InvalidDataError:  # a connection begins between key frames, and packets get lost
+                continue
+            for frame in frames:
+                yield frame
+                last = time.monotonic()
+
+    def _offer(self, live_frame: LiveFrame, keep_all: bool) -> None:
+        def room() -> bool:
+            return self._waiting is None or self._stopping.is_set()
+
+        with self._change:
+            self._change.wait_for(room, None if keep_all else self._due - time.monotonic())
+            self.dropped += self._waiting is not None
+            self._waiting = live_frame
+        self._news.set()
+
+
+def _webcam(index: int) -> tuple[str, str]:
+    """The device and FFmpeg's format for it."""
+    if sys.platform == "darwin":
+        return str(index), "avfoundation"
+    if sys.platform == "win32":
+        devices = [device for device in av.enumerate_input_devices("dshow") if "video" in device.media_types]
+        if index >= len(devices):
+            raise ValueError(f"there is no file or webcam {index}")
+        return f"video={devices[index].name}", "dshow"
+    if not (device := Path(f"/dev/video{index}")).exists():
+        raise ValueError(f"there is no file {index} and no webcam at {device}")
+    return str(device), "v4l2"

@@ -1,1 +1,0 @@
-"""Running the step over many videos."""

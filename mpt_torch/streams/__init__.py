@@ -1,0 +1,1 @@
+"""Tracking live streams, a frame a call."""

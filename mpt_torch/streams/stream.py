@@ -1,0 +1,113 @@
+"""What is kept on the host about a live stream: its settings, its clock, and the ids that it has reported."""
+
+import math
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpt_torch.engines.stream_step import ID, INDEX, LOST
+from mpt_torch.tracking.settings import Settings
+
+ID_BLOCK = 10**9  # unique ids are the stream's number times this, plus its own ids
+MAX_NUMBER = 2**53 // ID_BLOCK - 1  # so that they are exact in float64
+_BARREN_FRAMES = 30  # with detections and no track, before a warning
+
+
+@dataclass
+class Numbering:
+    """Hands out stream numbers for unique ids. No two streams ever get the same."""
+
+    last: int = 0
+    owners: dict[int, Hashable] = field(default_factory=dict)
+
+    def is_free(self, number: int, name: Hashable) -> bool:
+        """Whether no other stream has had it."""
+        return self.owners.get(number, name) == name
+
+    def give(self, name: Hashable, number: int | None) -> int:
+        """The offset of ids for `number`, or for the next one."""
+        number = self.last + 1 if number is None else number
+        if not isinstance(number, int | np.integer) or not 0 < number <= MAX_NUMBER:
+            raise ValueError(f"a stream's number must be an integer from 1 to {MAX_NUMBER}, not {number!r}")
+        if not self.is_free(number, name):
+            raise ValueError(f"number {number} was given to stream {self.owners[number]!r}")
+        self.owners[number], self.last = name, max(self.last, int(number))
+        return int(number) * ID_BLOCK
+
+
+@dataclass(slots=True)
+class Stream:
+    """A stream in a row of a pool."""
+
+    name: Hashable
+    row: int
+    settings: Settings
+    changes: dict[str, float]  # the numeric settings that are its own
+    offset: int = 0  # added to its ids
+    time: float | None = None  # of its last frame
+    alive: set[float] = field(default_factory=set)  # ids that were shown and have not ended, without the offset
+    report: np.ndarray | None = None  # [N, 8] of its last frame
+    malformed: int = 0
+    barren: float = 0
+
+    def elapsed(self, time: Any) -> float:
+        """Frames of the nominal rate from the last frame to one at `time` seconds; 1 where the stamps do not tell."""
+        if time is None:
+            return 1.0
+        try:
+            finite = math.isfinite(time)
+        except (TypeError, ValueError, RuntimeError):
+            finite = False
+        if not finite:
+            raise ValueError(f"stream {self.name!r}: the time must be a number of seconds, not {time!r}")
+        if self.time is None or (seconds := float(time) - self.time) <= 0:
+            return 1.0
+        # Rounded, or the stamps' own rounding would decide whether a track has outlived `max_age`.
+        return min(round(seconds * self.settings.frame_rate, 3), 1e6)
+
+    def record(self, report: np.ndarray, time: Any, detections: int) -> tuple[np.ndarray, list[int]]:
+        """Take a frame's report `[N, 8]`. Gives the visible tracks in their detections' order, and the ended ids."""
+        self.report, self.time = report, None if time is None else float(time)
+        index = report[:, INDEX]
+        tracks = report.take(index.argsort()[np.count_nonzero(index < 0) :], 0)
+        gone = self.alive.difference(report[:, ID].tolist())
+        self.alive -= gone
+        self.alive.update(tracks[:, ID].tolist())
+        if self.offset:
+            tracks[:, ID] += self.offset
+        if detections and self.barren < math.inf:
+            self._watch_start(tracks)
+        return tracks, self.public(gone) if gone else []
+
+    def public(self, ids: set[float]) -> list[int]:
+        """`ids` as the caller knows them."""
+        return sorted(int(own) + self.offset for own in ids)
+
+    def lost(self) -> np.ndarray:
+        """`[K, 8]` the tracks that the last frame did not show."""
+        report = np.zeros((0, 8)) if self.report is None else self.report
+        tracks = report[report[:, INDEX] == LOST]
+        tracks[:, ID] += self.offset
+        return tracks[tracks[:, ID].argsort()]
+
+    def count_malformed(self, count: int) -> None:
+        """Add to the count, with a warning the first time."""
+        if count and not self.malformed:
+            self._warn("detections with NaN, inf or no area are ignored; boxes must be x1, y1, x2, y2")
+        self.malformed += count
+
+    def _watch_start(self, tracks: np.ndarray) -> None:
+        self.barren = math.inf if len(tracks) else self.barren + 1
+        if self.barren == _BARREN_FRAMES:
+            self._warn(
+                f"no track has started in {_BARREN_FRAMES} frames with detections. If the scores are low, lower "
+                f"birth_score ({self.settings.birth_score:g}) and high_score ({self.settings.high_score:g})"
+            )
+        if len(tracks) and np.abs(tracks[:, :4]).max() <= 2:
+            self._warn("the boxes look normalised to 0..1; scale them to pixels for the best result")
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"stream {self.name!r}: {message}", stacklevel=2)

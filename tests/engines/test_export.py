@@ -1,0 +1,131 @@
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from mpt_torch import Detections, Tracker, export_step
+from mpt_torch.engines import export
+from mpt_torch.engines.flat_step import OptionalInputs
+from mpt_torch.evaluation.simulator import simulate
+from mpt_torch.io.saved_state import named_tensors
+from mpt_torch.io.tables.mot import read_detections
+from mpt_torch.tracking.presets import load_preset, preset_names
+from tests.support.commands import mpt
+from tests.support.manual import ROOT, blocks
+from tests.support.stepping import frame_of
+
+RUN_CASES = """
+import sys
+results = []
+for frames in torch.load("frames.pt"):
+    tracker = ExportedTracker("exported", batch=len(frames[0][0]))
+    results.append(torch.stack([(tracks := tracker(*frame))["ids"] * tracks["valid"] for frame in frames]))
+torch.save(results, "ids.pt")
+assert "mpt_torch" not in sys.modules
+"""
+
+
+@pytest.fixture
+def exported(tmp_path):
+    """A folder with the export of docs/export.md, which the cache lets all tests share."""
+    mpt("export", "-o", tmp_path / "exported", "--preset", "imprasso", "--device", "cpu")
+    return tmp_path
+
+
+def example(language):
+    return [block.code for block in blocks(ROOT / "docs/export.md") if block.language == language][-1]
+
+
+def real_frames(shared, names, length):
+    tables = [read_detections(next(shared.glob(f"data/MOT17-val/{name}*/det/det.txt"))) for name in names]
+    for frame in range(1, length + 1):
+        rows = pad_sequence([torch.tensor(t[t[:, 0] == frame, 1:6]).float() for t in tables], True, torch.nan)
+        yield rows[..., :4].contiguous(), rows[..., 4].contiguous(), ~rows[..., 4].isnan()
+
+
+def eager_ids(frames):
+    tracker, ids = Tracker.from_preset("imprasso"), []
+    state = tracker.init_state(len(frames[0][0]), 64)
+    for frame in frames:
+        state, tracks = tracker(state, Detections(*frame))
+        ids.append(tracks.ids * tracks.valid)
+    return torch.stack(ids)
+
+
+def test_the_package_gives_the_eager_ids_in_a_process_without_mpt_torch(exported, shared):
+    cases = [list(real_frames(shared, names, 260)) for names in (["MOT17-09"], ["MOT17-02", "MOT17-09", "MOT17-13"])]
+    torch.save(cases, exported / "frames.pt")
+    subprocess.run([sys.executable, "-c", example("python") + RUN_CASES], cwd=exported, check=True)
+    for ids, frames in zip(torch.load(exported / "ids.pt"), cases, strict=True):
+        assert ids.max() > 10
+        assert torch.equal(ids, eager_ids(frames))
+
+
+def test_the_package_runs_without_python(exported):
+    home = Path(torch.__file__).parent
+    (exported / "main.cpp").write_text(example("cpp"))
+    link = [f"-L{home}/lib", f"-Wl,-rpath,{home}/lib", "-ltorch", "-ltorch_cpu", "-lc10"]
+    subprocess.run(
+        ["c++", "-std=c++20", f"-I{home}/include", "main.cpp", *link, "-o", "main"], cwd=exported, check=True
+    )
+    assert subprocess.check_output(["./main"], cwd=exported, text=True).split() == ["1"] * 5
+
+
+def test_the_program_takes_every_optional_input_at_any_size(tmp_path):
+    options = ["--embedding-dim", 32, "--labels", "--warps", "--per-stream", "birth_score", "--set", "max_age=2"]
+    mpt("export", "-o", tmp_path, "--preset", "imprasso", "--device", "cpu", "--no-package", *options)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["program.pt2", "step.json"]
+    with zipfile.ZipFile(tmp_path / "program.pt2") as archive:
+        assert not any(entry.file_size for entry in archive.infolist() if "sample_inputs" in entry.filename)
+    layout, program = (
+        json.loads((tmp_path / "step.json").read_text()),
+        torch.export.load(tmp_path / "program.pt2").module(),
+    )
+    for batch, capacity in ((1, 20), (3, 24)):
+        scenes, birth_score = [simulate(seed, 8, 8) for seed in range(batch)], torch.linspace(0.9, 0.7, batch)
+        tracker = Tracker.from_preset("imprasso", max_age=2, birth_score=birth_score)
+        state = tracker.init_state(batch, capacity, 32)
+        outputs = named_tensors({"state": state.clone()})
+        for frame in range(1, 9):
+            detections, warp = frame_of(scenes, frame)
+            detections.labels = torch.full(detections.scores.shape, 3)
+            timing = {"warp": warp, "dt": torch.full((batch,), 2.0), "active": torch.full((batch,), frame != 4)}
+            given = outputs | named_tensors(detections) | timing | {"birth_score": birth_score}
+            results = program(*(given[entry["name"]] for entry in layout["inputs"]))
+            outputs = {entry["name"]: result for entry, result in zip(layout["outputs"], results, strict=True)}
+            state, tracks = tracker(state, detections, **timing)
+            torch.testing.assert_close(outputs, named_tensors({"state": state}) | named_tensors(tracks))
+        sizes = {"batch": batch, "capacity": capacity}
+        assert tracks.valid.any()
+        assert [[sizes.get(size, size) for size in entry["shape"]] for entry in layout["outputs"]] == [
+            list(result.shape) for result in results
+        ]
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_every_preset_s_state_comes_out_as_it_goes_in(preset):
+    layout = export._manifest(
+        export.ExportStep(load_preset(preset), OptionalInputs(False, False, None, torch.device("cpu")), [])
+    )
+    count = layout["state_tensors"]
+    assert layout["inputs"][:count] == layout["outputs"][:count]
+    assert layout["inputs"][count] == {"name": "boxes", "dtype": "float32", "shape": ["batch", "detections", 4]}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"per_stream": ["birth_scor"]}, "did you mean 'birth_score'"),
+        ({"per_stream": ["matching"]}, "only numeric settings"),
+        ({"embedding_dim": 8, "appearance_distance": "none"}, "needs an appearance_distance"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        export_step(tmp_path / "out", "imprasso", **options)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,140 @@
+import threading
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from mpt_torch.io.video.addresses import is_live, parse_addresses
+from mpt_torch.io.video.encoding import write_video
+from mpt_torch.io.video.feeds import Feed, Timeouts
+from tests.support.serving import Camera, motion_jpeg, rtsp, stalled, wait_for, whole_file
+
+IMAGES = [np.full((48, 64, 3), 20 + 4 * index, np.uint8) for index in range(50)]
+BRISK = Timeouts(first_retry=0.02, last_retry=0.1)
+
+
+@contextmanager
+def reading(url, stride=1, timeouts=BRISK):
+    log = []
+    feed = Feed(parse_addresses([f"door={url}"])[0], threading.Event(), log.append, stride, timeouts)
+    feed.start()
+    try:
+        yield feed, log
+    finally:
+        feed.stop()
+        feed.join(time.monotonic() + 1)
+
+
+def take(feed, count):
+    frames = []
+
+    def enough():
+        frames.extend(filter(None, [feed.take()]))
+        return len(frames) == count or feed.finished
+
+    wait_for(enough)
+    return frames
+
+
+def position(frame):
+    return round((frame.image().mean() - 20) / 4)
+
+
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [
+        ("rtsp://admin:SECRET@camera.example:554/main", "camera.example_554"),
+        ("RTSP://admin:SEC@RET@[::1]/main", "1"),
+        ("rtsp://admin:SEC/RET@camera.example/main", "camera"),
+        ("http://camera.example/video?user=a&password=SEC@RET", "camera"),
+        ("rtsp://camera.example/user=admin_password=SECRET_channel=1.sdp", "camera.example"),
+        ("rtmp://camera.example/live/SECRET", "camera.example"),
+        ("lobby=https://a:SECRET@camera.example/", "lobby"),
+        ("0", "webcam0"),
+    ],
+)
+def test_names_hold_no_password(source, name):
+    (address,) = parse_addresses([source])
+    assert address.name == name
+    assert "SEC" not in repr(address)
+
+
+def test_names_are_distinct():
+    sources = ["rtsp://site.example/1", "rtsp://site.example/2", "site.example-2=1"]
+    assert [address.name for address in parse_addresses(sources)] == [
+        "site.example",
+        "site.example-3",
+        "site.example-2",
+    ]
+    with pytest.raises(ValueError, match="two sources are named a"):
+        parse_addresses(["a=0", "A=1"])
+
+
+@pytest.mark.parametrize("source", ["rtps://a:SECRET@camera.example", "rtsp://a:SECRET", "a:SECRET@camera.example/1"])
+def test_a_bad_address_is_named_by_its_position(source):
+    with pytest.raises(ValueError, match=r"^source 2 ") as caught:
+        parse_addresses(["0", source])
+    assert "SECRET" not in str(caught.value)
+
+
+def test_a_path_is_not_a_webcam(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "1").mkdir()
+    assert [is_live(source) for source in ("0", "1", "a=b.mp4", "0001")] == [True, False, False, False]
+    with pytest.raises(ValueError, match="no file 987 and no webcam"), reading("987"):
+        pass
+
+
+def test_rtsp_frames_keep_the_source_s_clock():
+    with Camera(rtsp(IMAGES, 25)) as camera, reading(f"rtsp://127.0.0.1:{camera.port}/main") as (feed, log):
+        frames = take(feed, 8)
+    assert log[0] == "door: connected, 64x48 at 25 frames a second"
+    assert [frame.number - frames[0].number for frame in frames] == [
+        position(frame) - position(frames[0]) for frame in frames
+    ]
+    assert [frame.time for frame in frames] == pytest.approx([(frame.number - 1) / 25 for frame in frames])
+
+
+def test_a_slow_reader_gets_the_newest_frame():
+    with Camera(motion_jpeg(IMAGES, 0.005)) as camera, reading(f"http://127.0.0.1:{camera.port}/") as (feed, _):
+        wait_for(lambda: feed.dropped > 20)
+        (frame,) = take(feed, 1)
+    assert frame.number > 20
+    assert position(frame) == (frame.number - 1) % len(IMAGES)
+
+
+def test_a_recording_loses_no_frame_to_a_cut_and_ends(tmp_path):
+    noise = np.random.default_rng(0).integers(-15, 16, (len(IMAGES), 48, 64, 1))
+    write_video(tmp_path / "video.mp4", (np.array(IMAGES) + noise).astype(np.uint8), 10)
+    content = (tmp_path / "video.mp4").read_bytes()
+    with (
+        Camera(whole_file(content, cut=len(content) // 2)) as camera,
+        reading(f"http://127.0.0.1:{camera.port}/video.mp4", stride=2) as (feed, _),
+    ):
+        frames = take(feed, 100)
+    assert [(frame.number, position(frame)) for frame in frames] == [(index + 1, index) for index in range(0, 50, 2)]
+    assert frames[-1].connection == 2
+
+
+def test_a_stalled_connection_is_given_up_and_made_again():
+    with (
+        Camera(stalled) as camera,
+        reading(f"http://127.0.0.1:{camera.port}/", timeouts=BRISK._replace(stall=0.2)) as (_, log),
+    ):
+        wait_for(lambda: len(camera.connections) >= 3)
+        assert log == ["door: no picture for 0.2 s; reconnecting"]
+
+
+def test_retries_back_off_and_do_not_show_the_password(monkeypatch):
+    with Camera(motion_jpeg(IMAGES, 0.01, login="admin:right")) as camera:
+        log, delays = [], []
+        (address,) = parse_addresses([f"http://admin:wrong@127.0.0.1:{camera.port}/"])
+        feed = Feed(address, threading.Event(), log.append, 1, Timeouts())
+        monkeypatch.setattr(
+            feed._stopping, "wait", lambda delay: delays.append(delay) or len(delays) < 8 or feed.stop()
+        )
+        feed.start()
+        wait_for(lambda: feed.finished)
+    assert delays == [0.5, 1, 2, 4, 8, 16, 30, 30]
+    assert len(log) == 1 and "401" in log[0] and "wrong" not in log[0]
