@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 torch.set_num_threads(1)
 SHARED = Path(os.environ.get("MPT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 

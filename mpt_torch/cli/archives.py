@@ -10,7 +10,7 @@ from mpt_torch.cli.options import chosen_device, parse_size
 
 if TYPE_CHECKING:
     from mpt_torch.archive.job import Job
-    from mpt_torch.vision.perception import Networks
+    from mpt_torch.vision.networks import Networks
 
 Stride = Annotated[int, Option(min=1, help="Take frames 1, 1+N, ...")]
 Batch = Annotated[int | None, Option(min=1, help="The most videos at once.")]
@@ -49,7 +49,7 @@ def chosen_networks(
     """What the options for networks and camera motion describe."""
     options: dict[str, Any] = {key: own.absolute() if isinstance(own, Path) else own for key, own in locals().items()}
     from mpt_torch.vision.classes import parse_classes
-    from mpt_torch.vision.perception import Networks
+    from mpt_torch.vision.networks import Networks
 
     if detector_size is not None:
         from mpt_torch.vision.detector import checked_size

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpt_torch.tracking.presets import Config
-from mpt_torch.vision.perception import Networks
+from mpt_torch.vision.networks import Networks
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,42 +11,13 @@ import torch
 
 from mpt_torch.system.stopwatch import Stopwatch
 from mpt_torch.tracking.settings import Settings
+from mpt_torch.vision.networks import Networks
 
 if TYPE_CHECKING:
     from mpt_torch.vision.camera import CameraMotion, View
     from mpt_torch.vision.embedder import Embedder
 
 _FOREGROUND_SCORE = 0.3  # boxes above this are no background for the camera's motion
-
-
-@dataclass(frozen=True)
-class Networks:
-    """The options of `mpt track` that say how frames are looked at. None is the default, and names nothing."""
-
-    detector: str | None = None
-    detector_weights: Path | None = None
-    detector_style: str | None = None
-    detector_size: tuple[int, int] | None = None
-    classes: tuple[int, ...] | None = None
-    tracked_box: str | None = None
-    reid: str | None = None
-    reid_weights: Path | None = None
-    cmc: str = "auto"
-    cmc_model: str = "similarity"
-
-    @property
-    def names_detector(self) -> bool:
-        """Whether the detector is to run even where detections are stored."""
-        return bool(self.detector or self.detector_weights)
-
-    @property
-    def names_embedder(self) -> bool:
-        """Likewise for embeddings."""
-        return self.reid != "none" and bool(self.reid or self.reid_weights)
-
-    def uses_appearance(self, settings: Settings) -> bool:
-        """Whether a tracker with these settings gets embeddings."""
-        return self.reid != "none" and settings.appearance_distance != "none"
 
 
 @dataclass
