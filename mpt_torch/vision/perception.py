@@ -100,6 +100,15 @@ class Perception:
         method = "flow" if self.networks.cmc == "auto" else self.networks.cmc
         return CameraMotion(method, self.device, self.networks.cmc_model)
 
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The detector's names for its classes; empty if it has none, or before a video has needed it."""
+        return dict(getattr(self.__dict__.get("_detector"), "class_names", {}))
+
+    def describe(self) -> str:
+        """The device, the engine and the profile's choices in one line; empty if no network was loaded."""
+        return f"networks on {self.device} with PyTorch" if {"_detector", "_embedder"} & self.__dict__.keys() else ""
+
     def context(
         self, settings: Settings, *, detect: bool = True, embed: bool = True, follow: bool = True, low: bool = False
     ) -> VideoContext:
