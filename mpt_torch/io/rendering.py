@@ -1,6 +1,6 @@
 """A video of a source with its tracks drawn in."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -21,30 +21,53 @@ _PLAIN_COLOUR = (38, 42, 48)
 _LONGEST_PAUSE = 10.0  # seconds that an empty plain background is shown for
 
 
-def render_source(source: Source, tracks: np.ndarray, path: Path) -> None:
-    """Write `path`, an MP4 of `source` with `tracks` `[rows, 6 or more]` frame, id, x1, y1, x2, y2."""
+def render_source(
+    source: Source,
+    tracks: np.ndarray,
+    path: Path,
+    *,
+    class_names: Mapping[int, str] | None = None,
+    warps: np.ndarray | None = None,
+    progress: Callable[[int, int | None], None] | None = None,
+) -> None:
+    """Write `path`, an MP4 of `source` with its tracks drawn in.
+
+    Args:
+        tracks: `[rows, 6 or more]` frame, id, x1, y1, x2, y2, score, class.
+        class_names: shown in the labels.
+        warps: `[frames, 3, 3]` the camera's motion, which trails follow. Row 0 leads into the first frame.
+        progress: called after each frame with the frames so far, and their total if that is known.
+    """
     if source.frames and source.frames.resolve() == path.resolve():
         raise ValueError(f"{path} is an input, and would be overwritten; choose another output folder")
     if path.is_file() and path.stat().st_size and not is_render(path):
         raise ValueError(f"{path} is not an earlier rendering, and would be overwritten; choose another output folder")
-    tracks = tracks[np.isfinite(tracks[:, :6]).all(1), :6].astype(np.float64)
+    tracks = tracks[np.isfinite(tracks[:, :6]).all(1), :8].astype(np.float64)
     if source.frames:
         footage = probe(source.frames)
         rate = source.frame_rate or footage.frame_rate or DEFAULT_FRAME_RATE
         tracks[:, 0] += _counts_from_zero(source, tracks)
         tracks = _between_strides(tracks, rate)
-        size = _place_on_frames(tracks, footage.size)
+        size = _place_on_frames(tracks[:, :6], footage.size)
         frames = _covering(source, decode_frames(source.frames, frame_rate=source.frame_rate), tracks)
     else:
         times = read_times(source.times) if source.times else np.zeros(0)
         period = float(np.median(np.diff(times))) if len(times) > 1 else 0
         rate = source.frame_rate or (1 / period if period else DEFAULT_FRAME_RATE)
         tracks = _between_strides(tracks, rate)
-        size = _place_on_background(tracks)
+        size = _place_on_background(tracks[:, :6])
         frames = _plain_frames(tracks, size, rate, source.length, times)
     trail = round(_TRAIL * rate)
-    drawn = ((frame.time, draw_tracks(fit_into(frame.image, size), tracks, frame.number, trail)) for frame in frames)
-    write_timed_video(path, drawn, rate)
+
+    def drawn() -> Iterator[tuple[float, np.ndarray]]:
+        for done, frame in enumerate(frames, 1):
+            recent = None if warps is None else warps[max(frame.number - trail, 0) : frame.number]
+            image = fit_into(frame.image, size)
+            yield frame.time, draw_tracks(image, tracks, frame.number, trail, class_names=class_names, warps=recent)
+            if progress:
+                progress(done, source.length)
+
+    write_timed_video(path, drawn(), rate)
 
 
 def _counts_from_zero(source: Source, tracks: np.ndarray) -> bool:
@@ -62,6 +85,7 @@ def _between_strides(tracks: np.ndarray, rate: float) -> np.ndarray:
         change = np.diff(tracks, axis=0)
         joined = (change[:, 1] == 0) & (change[:, 0] == stride)
         starts, change = tracks[:-1][joined], change[joined]
+        change[:, 6:] = 0
         tracks = np.concatenate([tracks, *(starts + change * step / stride for step in range(1, stride))])
     return tracks[np.argsort(tracks[:, 0], kind="stable")]
 
