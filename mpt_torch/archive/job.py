@@ -1,8 +1,9 @@
 """What a job is to do, and what that means for each source."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.results import SUFFIXES
@@ -25,6 +26,20 @@ class Job(TrackOptions):
     """The options of `mpt track` or `mpt detect`. A cluster's workers get a copy, so its paths are absolute."""
 
     checkpoint_every: float = 10.0  # seconds
+    skip_damaged: bool = False
+    start: float | None = None  # seconds from a video's first frame
+    end: float | None = None  # likewise; a frame at this time is left out
+    detections: Path | None = None  # stored ones, to pair with the videos
+
+    def __post_init__(self) -> None:
+        if self.end is not None and self.end <= (self.start or 0):
+            raise ValueError(f"--end {self.end:g} is not after --start {self.start or 0:g}")
+
+    def recipe(self) -> dict[str, Any]:
+        """What shapes results beside the settings, for a digest: `Networks.recipe`, and these options where set."""
+        own = {"skip_damaged": self.skip_damaged, "start": self.start, "end": self.end}
+        own["fixed_stride"] = self.fixed_stride and self.networks.profile != "balanced"
+        return self.networks.recipe() | {name: value for name, value in own.items() if value}
 
     @property
     def tracks(self) -> bool:
@@ -67,3 +82,12 @@ class Task:
     recipe: str  # a digest of the options that shape its result
     inputs: str  # and of its files
     weight: int  # their bytes, as a measure of the work
+
+
+def parse_time(given: str | float | None, option: str) -> float | None:
+    """Seconds from `90`, `"90.5"`, `"1:30"` or `"0:01:30"`."""
+    if given is None:
+        return None
+    if not re.fullmatch(r"(\d+:){0,2}(\d+\.?\d*|\.\d+)s?", text := str(given).strip()):
+        raise ValueError(f"{option} takes seconds or H:MM:SS, such as 90 or 1:30, not {given!r}")
+    return sum(float(part) * 60**place for place, part in enumerate(reversed(text.rstrip("s").split(":"))))

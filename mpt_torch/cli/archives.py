@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from mpt_torch.archive.job import Job
     from mpt_torch.vision.networks import Networks
 
-Stride = Annotated[int, Option(min=1, help="Take frames 1, 1+N, ...")]
+Stride = Annotated[int | None, Option(min=1, help="Take frames 1, 1+N, ...", show_default="by the profile")]
+SkipDamaged = Annotated[bool, Option("--skip-damaged", help="Track what can be decoded of a damaged video.")]
+Start = Annotated[str | None, Option(metavar="TIME", help="Begin here in each video: seconds, or H:MM:SS.")]
+End = Annotated[str | None, Option(metavar="TIME", help="Stop here in each video.")]
 Batch = Annotated[int | None, Option(min=1, help="The most videos at once.")]
 Force = Annotated[bool, Option("--force", help="Do finished videos again, and drop checkpoints.")]
 CheckpointEvery = Annotated[float, Option(min=0, metavar="SECONDS", help="The most work that a crash can lose.")]
@@ -45,6 +48,14 @@ def chosen_networks(
     cmc_model: Annotated[
         Literal["similarity", "homography"], Option(help="The kind of warp that is fitted.")
     ] = "similarity",
+    profile: Annotated[
+        Literal["fast", "balanced", "accurate"], Option(help="Speed against accuracy. Other options override it.")
+    ] = "balanced",
+    engine: Annotated[Literal["auto", "onnx", "torch"], Option(help="What runs the built-in networks.")] = "auto",
+    embed: Annotated[
+        Literal["auto", "all", "needed"], Option(help="Which detections get an appearance embedding.")
+    ] = "auto",
+    half: Annotated[bool | None, Option(help="Run the networks in half precision.", show_default="on CUDA")] = None,
 ) -> "Networks":
     """What the options for networks and camera motion describe."""
     options: dict[str, Any] = {key: own.absolute() if isinstance(own, Path) else own for key, own in locals().items()}

@@ -1,5 +1,6 @@
 """`mpt detect`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +15,10 @@ def command(
     sources: Annotated[list[Path], Argument(help="Videos, image or sequence folders, or folders of them.")],
     output: Output,
     networks: Any,
-    stride: archives.Stride = 1,
+    stride: archives.Stride = None,
+    start: archives.Start = None,
+    end: archives.End = None,
+    skip_damaged: archives.SkipDamaged = False,
     min_score: Annotated[float, Option(min=0, max=1, help="Detections below this are not kept.")] = 0.1,
     device: Device = "auto",
     batch: archives.Batch = None,
@@ -24,10 +28,12 @@ def command(
     workers: archives.Workers = None,
 ) -> None:
     """Run the networks once, and write a sequence folder OUTPUT/<name> for `mpt track` to read again and again."""
-    from mpt_torch.archive.job import SEQUENCE, Job
+    from mpt_torch.archive.job import SEQUENCE, Job, parse_time
     from mpt_torch.tracking.configuration import config_of
     from mpt_torch.tracking.settings import Settings
 
     config = config_of(Settings(), None, {"min_score": min_score})
-    job = Job(config, output, networks, stride, SEQUENCE, device=device, batch=batch, checkpoint_every=checkpoint_every)
+    job = Job(config, output, networks, stride or 1, SEQUENCE, device=device, batch=batch, fixed_stride=bool(stride))
+    job = replace(job, start=parse_time(start, "--start"), end=parse_time(end, "--end"), skip_damaged=skip_damaged)
+    job = replace(job, checkpoint_every=checkpoint_every)
     archives.run_archive(job, sources, force, scheduler, workers)

@@ -36,8 +36,14 @@ def command(
     post: Annotated[
         str | None, Option(help="none, linear, gsi, aflink or link, joined by commas.", show_default="the preset's")
     ] = None,
-    stride: archives.Stride = 1,
-    format: Annotated[Literal["mot", "csv", "parquet", "jsonl"], Option(help="Of the results.")] = "mot",
+    stride: archives.Stride = None,
+    start: archives.Start = None,
+    end: archives.End = None,
+    skip_damaged: archives.SkipDamaged = False,
+    detections: Annotated[
+        Path | None, Option(help="Stored detections: a file for the one video, or a folder of files named after them.")
+    ] = None,
+    format: Annotated[Literal["mot", "csv", "parquet", "jsonl", "cvat"], Option(help="Of the results.")] = "mot",
     render: Annotated[bool, Option("--render", help="Also draw the tracks, in OUTPUT/<name>.mp4.")] = False,
     tracked_box: Annotated[Literal["ltrb", "wh"] | None, Option(help="Which head of CenterTrack++ is read.")] = None,
     device: Device = "auto",
@@ -50,14 +56,16 @@ def command(
     duration: Annotated[float | None, Option(min=0, help="Stop live sources after this many seconds.")] = None,
 ) -> None:
     """Track videos or detection files, and write OUTPUT/<name>.txt for each. Run it again to go on."""
-    from mpt_torch.archive.job import Job
+    from mpt_torch.archive.job import Job, parse_time
     from mpt_torch.io.video.addresses import is_live
     from mpt_torch.offline.pipeline import parse_post
 
     chosen = chosen_config(preset, config, [*(changes or []), *([f"post={post}"] if post else [])])
     steps = parse_post(chosen.settings.post)
     networks = replace(networks, tracked_box=tracked_box)
-    job = Job(chosen, output, networks, stride, format, render, device, batch, compile, checkpoint_every)
+    job = Job(chosen, output, networks, stride or 1, format, render, device, batch, compile, stride is not None)
+    job = replace(job, start=parse_time(start, "--start"), end=parse_time(end, "--end"), skip_damaged=skip_damaged)
+    job = replace(job, checkpoint_every=checkpoint_every, detections=detections)
     if any(map(is_live, sources)):
         from mpt_torch.streams.cameras import track_live
 

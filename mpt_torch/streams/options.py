@@ -20,3 +20,4 @@ class TrackOptions:
     device: str = "cpu"
     batch: int | None = None
     compile: bool | None = None
+    fixed_stride: bool = False  # the user gave the stride, so no profile chooses another

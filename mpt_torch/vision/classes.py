@@ -1,4 +1,6 @@
-"""COCO's classes, by name or number."""
+"""Which classes are tracked, by name or number."""
+
+from collections.abc import Iterable, Mapping, Sequence
 
 from mpt_torch.tracking.settings import nearest
 
@@ -12,6 +14,8 @@ cell phone, microwave, oven, toaster, sink, refrigerator, book, clock, vase, sci
 toothbrush
 """
 COCO_CLASSES = tuple(name.strip() for name in _NAMES.split(","))
+COCO_NAMES = dict(enumerate(COCO_CLASSES))
+ALL = "all"
 # Everyday words that no spelling distance would lead to their class.
 _HINTS = {
     "people": "person",
@@ -23,26 +27,65 @@ _HINTS = {
     "ball": "sports ball",
     "sofa": "couch",
 }
+_MOST_LISTED = 12
+
+Wanted = tuple[int | str, ...]
+"""Classes as a user gave them: names, numbers or `ALL`."""
+
+
+def plain_name(name: str) -> str:
+    """A name without what users type in several ways: case, underscores and runs of spaces."""
+    return " ".join(name.casefold().replace("_", " ").split())
+
+
+def split_classes(given: str | int | Iterable[str | int]) -> Wanted:
+    """`"person, car, 7"` or `["person", 7]` -> its names and numbers, which `resolve_classes` checks later."""
+    parts = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    wanted: set[int | str] = set()
+    for name in (plain_name(str(part)) for part in parts):
+        if name.isdecimal():
+            wanted.add(int(name))
+        elif name.lstrip("-").replace(".", "", 1).isdecimal():
+            raise ValueError(f"class numbers are whole and count from 0, unlike {name!r}")
+        elif name:
+            wanted.add(name)
+    if not wanted:
+        raise ValueError("no class is named; give names or numbers, such as person,car or 0,2")
+    return tuple(sorted(wanted, key=str))
+
+
+def resolve_classes(wanted: Sequence[int | str] | None, names: Mapping[int, str]) -> tuple[int, ...] | None:
+    """The sorted numbers of the `wanted` classes, or None for every class.
+
+    Args:
+        wanted: from `split_classes`. Numbers pass as they are.
+        names: the model's or the file's own names by number. Where it has none, COCO's 80 are assumed.
+    """
+    if wanted is None or ALL in wanted:
+        return None
+    known = {number: plain_name(name) for number, name in (names or COCO_NAMES).items()}
+    return tuple(sorted({number for word in wanted for number in _numbers(word, known)}))
+
+
+def _numbers(word: int | str, known: Mapping[int, str]) -> list[int]:
+    if found := [number for number, name in known.items() if name == plain_name(str(word))]:
+        return found
+    if isinstance(word, int) or word.isdecimal():
+        return [int(word)]
+    if len(parts := word.split()) > 1 and all(part.isdecimal() or part in known.values() for part in parts):
+        return [number for part in parts for number in _numbers(part, known)]
+    if len(known) <= _MOST_LISTED:
+        raise ValueError(f"unknown class {word!r}; the classes are {', '.join(known.values())}")
+    hints = {hint: name for hint, name in _HINTS.items() if name in known.values() and hint not in known.values()}
+    guess = nearest(word, [*known.values(), *hints])
+    raise ValueError(f"unknown class {word!r}; did you mean {hints.get(guess, guess)!r}?")
+
+
+def coco_numbers(wanted: Sequence[int | str]) -> tuple[int, ...]:
+    """The sorted numbers of the `wanted` classes among COCO's 80."""
+    return resolve_classes(wanted, COCO_NAMES) or tuple(COCO_NAMES)
 
 
 def parse_classes(text: str) -> tuple[int, ...]:
-    """`"person, car, 7"` or `"all"` -> sorted class indices. Numbers are checked later, against the weights."""
-    indices: set[int] = set()
-    for part in text.split(","):
-        name = " ".join(part.lower().replace("_", " ").split())
-        if name.isdecimal():
-            indices.add(int(name))
-        elif name in COCO_CLASSES:
-            indices.add(COCO_CLASSES.index(name))
-        elif name == "all":
-            indices.update(range(len(COCO_CLASSES)))
-        elif len(name.split()) > 1 and all(word.isdecimal() or word in COCO_CLASSES for word in name.split()):
-            indices.update(parse_classes(",".join(name.split())))
-        elif name.lstrip("-").replace(".", "", 1).isdecimal():
-            raise ValueError(f"class numbers are whole and count from 0, unlike {part.strip()!r}")
-        elif name:
-            guess = nearest(name, [*COCO_CLASSES, *_HINTS])
-            raise ValueError(f"unknown class {part.strip()!r}; did you mean {_HINTS.get(guess, guess)!r}?")
-    if not indices:
-        raise ValueError("no class is named; give COCO names or numbers, such as person,car or 0,2")
-    return tuple(sorted(indices))
+    """`"person, car, 7"` or `"all"` -> sorted numbers of COCO's classes."""
+    return coco_numbers(split_classes(text))
