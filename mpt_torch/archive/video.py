@@ -56,6 +56,8 @@ class Video:
         self.embedding_dim = 0
         self.maps_embeddings = False  # they are read from the source's file
         self.complete = False  # all its frames are known
+        self.notes: list[str] = []  # plain sentences for the summary and the record
+        self.class_names: dict[int, str] = {}  # empty if they are unknown
         self.error: str | None = None
         self.resumed_at: int | None = None
         self.saved_at = time.monotonic()

@@ -1,0 +1,54 @@
+"""What a result was made from, as its record tells commands that are given only the result."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
+
+from mpt_torch.archive.stamps import digest, sampled
+from mpt_torch.system.replacing import HIDDEN
+
+
+class Provenance(BaseModel):
+    """A result's source, and how it was read."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    source: str  # the path of the video, folder or detection file
+    frames: str | None = None  # that of its video or its images
+    frame_rate: PositiveFloat | None = None  # None if it was only assumed
+    size: tuple[PositiveInt, PositiveInt] | None = None  # height and width
+    first_frame: int = 1
+    last_frame: int = 0
+    stride: PositiveInt = 1
+    class_names: dict[int, str] = {}
+    skip_damaged: bool = False
+    output: str | None = None  # where the result was written, to find a source that has moved with it
+
+
+def record_file(result: Path, name: str) -> Path:
+    """The record of the `result` of the source `name`: short enough for any file system, and apart for each format."""
+    return result.parent / HIDDEN / "records" / f"{name[:40]}-{digest(result.name)[:12]}.json"
+
+
+def provenance_of(result: Path) -> Provenance | None:
+    """None if `result` has no record that says, or is no longer the file that was recorded."""
+    try:
+        record = json.loads(record_file(result, result.stem).read_bytes())
+        if record["results"][result.name] != sampled(result):
+            return None
+        found = Provenance.model_validate(record["provenance"])
+        return found.model_copy(update=_moved(found, result.parent))
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return None
+
+
+def _moved(found: Provenance, folder: Path) -> dict[str, Any]:
+    """The paths of a source that is gone from its place, but lies as it did relative to the result."""
+    if not found.output or Path(found.source).exists():
+        return {}
+    old = {name: path for name in ("source", "frames") if (path := getattr(found, name))}
+    new = {name: (folder / os.path.relpath(path, found.output)).resolve() for name, path in old.items()}
+    return {name: str(path) for name, path in new.items()} if new["source"].exists() else {}
