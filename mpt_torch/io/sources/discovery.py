@@ -37,6 +37,9 @@ class Source:
     classes: Path | None = None
     times: Path | None = None
     stride: int = 1  # only frames 1, 1 + stride, ... were looked at for the stored detections
+    paired: bool = False  # the detections were named apart from the frames, which give all else
+    class_names: tuple[tuple[int, str], ...] = ()  # of a sequence folder, by class number
+    missing_video: str | None = None  # the one that a sequence folder remembers, where it is there no more
     error: str | None = None  # why it cannot be tracked
 
     @property
@@ -61,10 +64,14 @@ def read_sequence(folder: Path) -> Source:
     images = folder / info.images
     has_images = images.is_dir() and any(path.suffix.lower() in IMAGE_SUFFIXES for path in images.iterdir())
     frames = images if has_images else next(iter(children(folder, VIDEO_SUFFIXES)), None)
+    if frames is None and info.video:
+        frames = info.video.find(folder)
     stored = {part: folder / name for part, name in FILES.items() if os.path.lexists(folder / name)}
     if frames is None and "detections" not in stored:
         error = error or f"{folder} has neither det/det.txt nor frames"
     source = Source(_absolute(folder).name, folder, frames, frame_rate=info.frame_rate, length=info.length)
+    missing = info.video.absolute if info.video and frames is None else None
+    source = replace(source, class_names=tuple(info.class_names.items()), missing_video=missing)
     return replace(source, stride=info.stride, error=error, **stored)  # type: ignore[arg-type]
 
 
@@ -123,7 +130,7 @@ class _Search:
         return footage or found
 
 
-def find_sources(paths: Sequence[Path], output: Path | None = None) -> list[Source]:
+def find_sources(paths: Sequence[Path], output: Path | None = None, detections: Path | None = None) -> list[Source]:
     """Every source in `paths`, each with a name of its own.
 
     Names depend neither on the order of `paths` nor on what earlier runs wrote, to `output` or elsewhere.
@@ -144,7 +151,9 @@ def find_sources(paths: Sequence[Path], output: Path | None = None) -> list[Sour
     if skipped := [path.name for path in dropped if kinds[path] == "stray" or path.parent.resolve() != output]:
         more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
         warnings.warn(f"skipped {', '.join(skipped[:3])}{more}: not detections, or earlier results", stacklevel=2)
-    return _distinct(kept)
+    if detections is None:
+        return _distinct(kept)
+    return [replace(own, detections=_absolute(detections), paired=True) for own in _distinct(kept)]
 
 
 def _without_results(

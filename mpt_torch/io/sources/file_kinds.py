@@ -1,14 +1,16 @@
 """Telling sources from the other things that lie in a folder of them."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 from mpt_torch.io.tables.columns import named_columns
 from mpt_torch.io.tables.dialect import readings
+from mpt_torch.io.tables.mot import has_class_names
 from mpt_torch.io.tables.reading import open_table
-from mpt_torch.io.tables.results import FIELDS
+from mpt_torch.io.tables.results import FIELDS, NAME_FIELD
 
 STRAY_FOLDERS = {"thumbnails", "thumbnail", "thumbs", "thmbnl", "@eadir", "__macosx", "$recycle.bin", "lost+found"}
 _STRAY_TABLES = {"cmc", "gt"}
@@ -26,7 +28,9 @@ def table_kind(path: Path) -> Kind:
     if path.stem.lower() in _STRAY_TABLES:
         return "stray"
     row = table.layout.first_row
-    if any(tuple(cells) == FIELDS for cells in table.headings) or _OUR_ROW.fullmatch(",".join(row)):
+    if any(tuple(cells) in (FIELDS, (*FIELDS, NAME_FIELD)) for cells in table.headings) or _OUR_ROW.fullmatch(
+        ",".join(row)
+    ):
         return "result"
     if not table.headings and not table.width:
         return "empty"
@@ -37,6 +41,18 @@ def table_kind(path: Path) -> Kind:
     if table.headings and not re.fullmatch(r"\d+([.,]0*(e\+\d+)?)?", row[table.layout.margin]):
         return "stray"  # an index or a sensor's log: other names, and no frame number
     return "numbered" if row[1].isdigit() else "detections"
+
+
+def names_its_classes(detections: Path) -> bool:
+    """Whether stored detections may have class names of their own, so that `car` need not be COCO's number."""
+    if detections.is_dir() or detections.suffix.lower() == ".json":
+        return True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return has_class_names(detections)
+    except (ValueError, OSError):
+        return False  # reading it will say what is wrong
 
 
 def are_frames(images: Sequence[Path], names: set[str]) -> bool:

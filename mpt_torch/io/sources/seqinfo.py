@@ -2,10 +2,15 @@
 
 import configparser
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote, unquote
 
-from mpt_torch.io.tables.dialect import number
+from mpt_torch.io.tables.dialect import number, whole_number
+from mpt_torch.io.tables.vocabulary import checked_name
 from mpt_torch.system.text import read_text
 
 FORMAT_VERSION = 1
@@ -18,6 +23,31 @@ FILES = {
 }
 
 
+class VideoLink(NamedTuple):
+    """Where the video of a sequence folder was. The second path holds if both are moved together."""
+
+    absolute: str
+    relative: str  # to the folder
+    size: int  # its bytes, or 0 for a folder of images; a later recording under the same name has another
+
+    @classmethod
+    def of(cls, video: Path, folder: Path) -> "VideoLink":
+        """The link from `folder` to `video`."""
+        video = video.parent.resolve() / video.name
+        try:
+            relative = os.path.relpath(video, folder.resolve())
+        except ValueError:  # another drive
+            relative = str(video)
+        return cls(str(video), Path(relative).as_posix(), video.stat().st_size if video.is_file() else 0)
+
+    def find(self, folder: Path) -> Path | None:
+        """The video, if it is still at one of its places."""
+        for path in (Path(os.path.normpath(folder.resolve() / self.relative)), Path(self.absolute)):
+            if (os.path.isfile(path) and path.stat().st_size == self.size) if self.size else os.path.isdir(path):  # noqa: PTH112, PTH113
+                return path
+        return None
+
+
 @dataclass(frozen=True)
 class SequenceInfo:
     """What a sequence folder says of itself."""
@@ -27,9 +57,34 @@ class SequenceInfo:
     images: str = "img1"
     stride: int = 1
     ours: bool = False
+    video: VideoLink | None = None
+    class_names: dict[int, str] = field(default_factory=dict)
 
 
-def format_seqinfo(name: str, frame_rate: float | None, length: int, size: tuple[int, int] | None, stride: int) -> str:
+def _escaped(text: str) -> str:
+    """Percent-encoded where an INI file would change it."""
+    edges = (0, len(text) - 1)
+    return "".join(
+        quote(letter, errors="surrogateescape")
+        if not letter.isprintable() or letter in "%#;'\"\u201c\u201d\u2212" or (letter == " " and at in edges)
+        else letter
+        for at, letter in enumerate(text)
+    )
+
+
+def _unescaped(text: str) -> str:
+    return unquote(text, errors="surrogateescape")
+
+
+def format_seqinfo(
+    name: str,
+    frame_rate: float | None,
+    length: int,
+    size: tuple[int, int] | None,
+    stride: int,
+    video: VideoLink | None = None,
+    class_names: Mapping[int, str] | None = None,
+) -> str:
     """MOTChallenge's section, then ours."""
     values = {"name": " ".join(name.split()), "seqLength": length}
     if frame_rate:
@@ -37,7 +92,12 @@ def format_seqinfo(name: str, frame_rate: float | None, length: int, size: tuple
     if size:
         values["imWidth"], values["imHeight"] = size
     lines = "".join(f"{key}={value}\n" for key, value in values.items())
-    return f"[Sequence]\n{lines}\n[mpt]\nversion={FORMAT_VERSION}\nstride={stride}\n"
+    text = f"[Sequence]\n{lines}\n[mpt]\nversion={FORMAT_VERSION}\nstride={stride}\n"
+    if video:
+        text += f"video={_escaped(video.absolute)}\nrelativeVideo={_escaped(video.relative)}\nvideoBytes={video.size}\n"
+    if class_names:
+        text += "\n[classes]\n" + "".join(f"{key}={_escaped(name)}\n" for key, name in sorted(class_names.items()))
+    return text
 
 
 def read_seqinfo(path: Path) -> SequenceInfo:
@@ -56,9 +116,22 @@ def read_seqinfo(path: Path) -> SequenceInfo:
             sequence.get("imdir") or "img1",
             int(_number(ours, "stride", whole=True) or 1),
             bool(ours),
+            _video_link(ours),
+            _class_names(sections.get("classes", {}), path),
         )
     except (configparser.Error, ValueError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+
+
+def _video_link(ours: dict[str, str]) -> VideoLink | None:
+    if not (absolute := _unescaped(ours.get("video", ""))):
+        return None
+    relative = _unescaped(ours.get("relativevideo", "")) or absolute
+    return VideoLink(absolute, relative, int(_number(ours, "videoBytes", whole=True) or 0))
+
+
+def _class_names(section: dict[str, str], path: Path) -> dict[int, str]:
+    return {int(whole_number(key, ".")): _unescaped(checked_name(name, path)) for key, name in section.items() if name}
 
 
 def _sections(text: str) -> dict[str, dict[str, str]]:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mpt_torch.io.sources.seqinfo import FILES, format_seqinfo
+from mpt_torch.io.sources.seqinfo import FILES, VideoLink, format_seqinfo
 
 _NPY_HEADER = 128  # bytes, with room for any number of rows
 
@@ -21,6 +21,9 @@ class SequenceWriter(AbstractContextManager["SequenceWriter"]):
         stride: frames 1, 1 + stride, ... are looked at.
         homographies: keep all nine numbers of a warp.
         resume: a `checkpoint`; what was written after it is dropped.
+        class_names: by class number.
+        video: the video or folder of images that the sequence is to remember.
+        target: where the folder will lie, if it is moved once it is complete.
     """
 
     def __init__(
@@ -31,7 +34,11 @@ class SequenceWriter(AbstractContextManager["SequenceWriter"]):
         stride: int = 1,
         homographies: bool = False,
         resume: Mapping[str, Any] | None = None,
+        class_names: Mapping[int, str] | None = None,
+        video: Path | None = None,
+        target: Path | None = None,
     ) -> None:
+        self._class_names, self._video = class_names, VideoLink.of(video, target or folder) if video else None
         self._folder, self._name, self._frame_rate, self._stride = folder, name, frame_rate, stride
         self._warp_rows = 3 if homographies else 2
         self._state: dict[str, Any] = dict(resume or {"frame": 0, "time": 0.0, "rows": 0, "embedding_dim": 0})
@@ -124,10 +131,9 @@ class SequenceWriter(AbstractContextManager["SequenceWriter"]):
                 file.write((start + header.encode()).ljust(_NPY_HEADER - 1) + b"\n")
                 _sync(file)
         length = state["frame"] if length is None else length
+        text = format_seqinfo(self._name, self._frame_rate, length, size, self._stride, self._video, self._class_names)
         with (self._folder / "seqinfo.ini").open("wb") as file:
-            file.write(
-                format_seqinfo(self._name, self._frame_rate, length, size, self._stride).encode(errors="replace")
-            )
+            file.write(text.encode(errors="replace"))
             _sync(file)
 
     def close(self) -> None:

@@ -22,7 +22,10 @@ _NAMES = {
     "height": "height h",
     "score": "score confidence conf scores confidencescore detscore detconf prob probability consider flag",
     "class": "classid class cls categoryid category label classname",
+    "class name": "classname categoryname labelname name label category class",
+    "time": "time",
 }
+_PLACED = _NAMES.keys() - {"class", "class name", "time"}  # the others may follow MOTChallenge's columns
 _AXES = (("left", "right", "centre x", "width"), ("top", "bottom", "centre y", "height"))
 
 
@@ -41,8 +44,11 @@ def named_columns(header: Sequence[str]) -> dict[str, int]:
         names = ["" if name in ("l", "t", "r", "b") else name for name in names]
     found = {}
     for meaning, spellings in _NAMES.items():
-        if name := next((name for name in spellings.split() if name in names), None):
+        free = (name for name in spellings.split() if name in names and names.index(name) not in found.values())
+        if name := next(free, None):
             found[meaning] = names.index(name)
+    if "class" not in found:  # alone, `name` is as likely an image's
+        found.pop("class name", None)
     return found
 
 
@@ -76,7 +82,7 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
     if not table.width and not found and any(len(cells) for cells in table.headings) and not _only_remarks(table):
         raise ValueError(f"{table.path} holds no rows of numbers")
 
-    placed = {name: index for name, index in found.items() if name != "class" or index < len(MOT_ORDER)}
+    placed = {name: index for name, index in found.items() if name in _PLACED or index < len(MOT_ORDER)}
     if all(MOT_ORDER[index : index + 1] == (name,) for name, index in placed.items()):
         least = 1 + max(MOT_ORDER.index(name) for name in (*needed, "height"))
         if 0 < table.width < least:

@@ -1,12 +1,14 @@
 """How a text file of numbers is laid out: its delimiter, decimal mark, header and first row."""
 
 import csv
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from mpt_torch.system.text import PLAIN, open_text
 
+MAX_WHOLE = 2.0**53
 _HEAD = 1 << 16  # characters that are looked at
 _SAMPLE = 200  # lines of them
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -82,6 +84,14 @@ def number(cell: str, decimal: str | None) -> float:
     if len(values) == 2 and abs(values["."] - values[","]) > 0:
         raise ValueError(f"{cell} may be {values['.']:g} or {values[',']:g}; save it without thousands separators")
     return next(iter(values.values()))
+
+
+def whole_number(cell: str, decimal: str | None) -> float:
+    """The value of a cell that holds a frame, an id or a class."""
+    value = number(cell, decimal)
+    if not (math.isfinite(value) and value.is_integer() and abs(value) < MAX_WHOLE):
+        raise ValueError(f"{cell[:40]} is not a whole number" + (" below 2^53" if value >= MAX_WHOLE else ""))
+    return value
 
 
 def read_layout(path: Path, min_numbers: int = 3) -> Layout:

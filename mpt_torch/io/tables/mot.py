@@ -8,6 +8,7 @@ import numpy as np
 
 from mpt_torch.io.tables.columns import find_columns, to_corners
 from mpt_torch.io.tables.reading import Column, Table, open_table
+from mpt_torch.io.tables.vocabulary import Vocabulary
 
 _WARP_NAMES = ("a11", "a12", "tx", "a21", "a22", "ty")
 
@@ -25,19 +26,43 @@ class Survey(NamedTuple):
     in_order: bool
 
 
+class Result(NamedTuple):
+    """A file of tracks."""
+
+    tracks: np.ndarray  # [rows, 8] frame, id, x1, y1, x2, y2, score, class; the class is 0 where the file has none
+    times: np.ndarray | None  # [rows] seconds
+    class_names: dict[int, str]
+
+
 def _joined(chunks: Iterable[np.ndarray], *shape: int) -> np.ndarray:
     parts = list(chunks) or [np.zeros((0, *shape))]
     return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
 
-def _detections(path: Path, classes: Path | None = None) -> Iterator[np.ndarray]:
+def _with_classes(
+    table: Table, found: dict[str, int], columns: list[Column], reserved: dict[str, int], names: dict[int, str]
+) -> Iterator[np.ndarray]:
+    """Chunks of `columns`, and then the class if one was `found`. `names` is filled as they are read."""
+    classes, labels = Vocabulary(table.path, reserved), Vocabulary(table.path)
+    if "class" in found:
+        columns = [*columns, Column(found["class"], words=classes)]
+    if named := "class" in found and "class name" in found:
+        columns = [*columns, Column(found["class name"], words=labels, blank=np.nan)]
+    for rows in table.chunks(columns):
+        if named:
+            labelled = rows[np.isfinite(rows[:, -1])]
+            for row in labelled[np.unique(labelled[:, -2], return_index=True)[1]]:
+                names.setdefault(int(row[-2]), labels.names.get(int(row[-1]), f"{row[-1]:.0f}"))
+        names.update(classes.names)
+        yield rows[:, :-1] if named else rows
+
+
+def _detections(path: Path, classes: Path | None = None, names: dict[int, str] | None = None) -> Iterator[np.ndarray]:
     table = open_table(path)
     found, box, _ = find_columns(table, ("frame", "score"))
     columns = [Column(found["frame"], whole=True), *(Column(found[name]) for name in (*box, "score"))]
-    if "class" in found and classes is None:
-        columns.append(Column(found["class"], whole=True, words={"person": 0}))
     labels, waiting = _single_column(classes, whole=True) if classes else iter(()), np.zeros(0)
-    for rows in table.chunks(columns):
+    for rows in _with_classes(table, {} if classes else found, columns, {"person": 0}, {} if names is None else names):
         to_corners(rows[:, 1:5], box)
         if classes:
             while len(waiting) < len(rows) and (more := next(labels, None)) is not None:
@@ -54,18 +79,21 @@ def _detections(path: Path, classes: Path | None = None) -> Iterator[np.ndarray]
     raise ValueError(f"{classes} has {given} classes for the {survey_detections(path).rows} rows of {path}")
 
 
-def read_detections(path: Path, classes: Path | None = None) -> np.ndarray:
+def read_detections(path: Path, classes: Path | None = None, names: dict[int, str] | None = None) -> np.ndarray:
     """`[rows, 6]` frame, x1, y1, x2, y2, score, in the file's order.
 
-    A 7th column holds the classes, where the header names them or the file `classes` lists them.
+    A 7th column holds the classes, where the header names them or the file `classes` lists them. `names` is filled
+    with the names that the file gives them.
     """
-    return _joined(_detections(path, classes), 7 if classes else 6)
+    return _joined(_detections(path, classes, names), 7 if classes else 6)
 
 
-def detection_chunks(path: Path, classes: Path | None = None) -> Iterator[np.ndarray]:
+def detection_chunks(
+    path: Path, classes: Path | None = None, names: dict[int, str] | None = None
+) -> Iterator[np.ndarray]:
     """The rows of `read_detections`, whole frames at a time. Raises `UnsortedError` at a frame out of order."""
     held: np.ndarray | None = None
-    for rows in _detections(path, classes):
+    for rows in _detections(path, classes, names):
         if held is not None and len(rows):
             cut = int(np.argmax(held[:, 0] == held[-1, 0]))  # the last frame may go on
             done, rows = held[:cut], np.concatenate([held[cut:], rows])
@@ -80,6 +108,13 @@ def detection_chunks(path: Path, classes: Path | None = None) -> Iterator[np.nda
         yield np.ascontiguousarray(held)
 
 
+def has_class_names(path: Path) -> bool:
+    """Whether the first rows of a detection file give their classes names."""
+    names: dict[int, str] = {}
+    next(_detections(path, None, names), None)
+    return bool(names)
+
+
 def survey_detections(path: Path) -> Survey:
     """Count a file's rows and frames, in memory that does not grow with it."""
     table = open_table(path)
@@ -91,26 +126,43 @@ def survey_detections(path: Path) -> Survey:
     return survey
 
 
+def read_result(path: Path) -> Result:
+    """Tracks in any of our formats, with their times and class names where the file has them."""
+    rows, times, names, has_classes = _read_tracks(path, with_times=True)
+    tracks = np.zeros((len(rows), 8))
+    tracks[:, 6] = 1
+    width = min(rows.shape[1], 8 if has_classes else 7)
+    tracks[:, :width] = rows[:, :width]
+    return Result(tracks, times, names)
+
+
 def read_tracks(path: Path) -> np.ndarray:
     """`[rows, 6 to 8]` frame, id, x1, y1, x2, y2, score, class, from results in any of our formats.
 
     Ground truth has its `consider` flag in the place of the score. An eighth column of MOTChallenge text that has no
     name is passed on as it is: a class, or a world coordinate.
     """
-    table = open_table(path)
+    return _read_tracks(path)[0]
+
+
+def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.ndarray | None, dict[int, str], bool]:
+    table, names = open_table(path), dict[int, str]()
     found, box, in_mot_order = find_columns(table, ("frame", "id"))
     columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True)]
     columns += [Column(found[name]) for name in box]
     scored = table.width > 6 if in_mot_order else "score" in found
     if scored:
         columns.append(Column(found["score"]))
-    if "class" in found:
-        columns.append(Column(found["class"], words={"person": 0, "pedestrian": 1}))
-    elif in_mot_order and table.width > 7:
+    if timed := with_times and "time" in found:
+        columns.insert(0, Column(found["time"], blank=np.nan))
+    if "class" not in found and in_mot_order and table.width > 7:
         columns.append(Column(7))
-    rows = _joined(table.chunks(columns), len(columns))
+    chunks = _with_classes(table, found, columns, {"person": 0, "pedestrian": 1}, names)
+    rows = _joined(chunks, len(columns) + ("class" in found))
+    times = rows[:, 0] if timed and len(rows) and np.isfinite(rows[:, 0]).all() else None
+    rows = rows[:, int(timed) :]
     to_corners(rows[:, 2:6], box)
-    return np.insert(rows, 6, 1, 1) if "class" in found and not scored else rows
+    return np.insert(rows, 6, 1, 1) if "class" in found and not scored else rows, times, names, "class" in found
 
 
 def _require_rows(table: Table) -> None:

@@ -1,7 +1,6 @@
 """Tables of numbers, in chunks: delimited text, Parquet and JSON Lines."""
 
 import json
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from mpt_torch.io.tables.dialect import Layout, is_comment, number, read_layout, split, trimmed
-from mpt_torch.system.text import open_text
+from mpt_torch.io.tables.dialect import MAX_WHOLE, Layout, is_comment, number, read_layout, split, trimmed, whole_number
+from mpt_torch.io.tables.vocabulary import Vocabulary
+from mpt_torch.system.text import PLAIN, open_text
 
 BLOCK = 1 << 20  # characters parsed at a time, and the longest line
 PARQUET_VERSION = (b"mpt_torch.version", 1)
-_MAX_WHOLE = 2.0**53
 
 
 @dataclass
@@ -24,16 +23,16 @@ class Column:
 
     index: int
     whole: bool = False
-    words: dict[str, int] | None = None  # where cells may be names: the number that each has been given
+    words: Vocabulary | None = None  # where cells may be names
+    blank: float | None = None  # the value of an empty cell, where one is allowed
 
     def value(self, cell: str, decimal: str | None) -> float:
         """One cell, the slow and forgiving way."""
-        if self.words is not None and cell[:1].isalpha():
-            return self.words.setdefault(cell.lower(), len(self.words))
-        value = number(cell, decimal)
-        if self.whole and not (math.isfinite(value) and value.is_integer() and abs(value) < _MAX_WHOLE):
-            raise ValueError(f"{cell} is not a whole number" + (" below 2^53" if value >= _MAX_WHOLE else ""))
-        return value
+        if not cell and self.blank is not None:
+            return self.blank
+        if self.words is not None:
+            return self.words.number(cell, decimal)
+        return whole_number(cell, decimal) if self.whole else number(cell, decimal)
 
 
 @dataclass
@@ -80,14 +79,31 @@ def _blocks(path: Path, skipped: int) -> Iterator[tuple[int, str]]:
             line += block.count("\n") + 1 if rest else 0
 
 
-def _stack(table: pa.Table | pa.RecordBatch, columns: Sequence[Column]) -> np.ndarray | None:
-    """`[rows, columns]`, or None unless every cell is a number of the right kind."""
+def _classes(cells: pa.Array | pa.ChunkedArray, column: Column, decimal: str | None) -> np.ndarray:
+    """`[rows]`, for the cost of reading each distinct cell once."""
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
+    values = [column.value(cell.translate(PLAIN).strip(), decimal) for cell in coded.dictionary.to_pylist()]
+    return np.array(values, np.float64)[np.asarray(coded.indices)]
+
+
+def _stack(table: pa.Table | pa.RecordBatch, columns: Sequence[Column], decimal: str | None = ".") -> np.ndarray | None:
+    """`[rows, columns]`, or None unless every cell is of the right kind."""
     rows = np.empty((len(columns), len(table)))
     for row, column, cells in zip(rows, columns, table.columns, strict=True):
+        if column.words is not None:
+            try:
+                row[:] = _classes(cells, column, decimal)
+            except (ValueError, pa.ArrowException):  # the slow way names the line
+                return None
+            continue
+        if column.blank is not None and cells.null_count == len(cells):
+            row[:] = column.blank
+            continue
         if cells.null_count or not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
             return None
         row[:] = np.asarray(cells)
-        if column.whole and ((np.rint(row) != row).any() or np.abs(row).max(initial=0) >= _MAX_WHOLE):
+        if column.whole and ((np.rint(row) != row).any() or np.abs(row).max(initial=0) >= MAX_WHOLE):
             return None
     return rows.T
 
@@ -105,6 +121,7 @@ def _parse_quickly(block: str, layout: Layout, columns: Sequence[Column]) -> np.
     if layout.delimiter == " ":
         block = "\n".join(" ".join(line.split()) for line in block.split("\n"))
     wanted = [str(column.index + layout.margin) for column in columns]
+    types = [pa.float64() if column.words is None else pa.string() for column in columns]
     try:
         parsed = csv.read_csv(
             pa.py_buffer(block.encode()),
@@ -114,15 +131,15 @@ def _parse_quickly(block: str, layout: Layout, columns: Sequence[Column]) -> np.
             csv.ParseOptions(delimiter=layout.delimiter, quote_char=False),
             csv.ConvertOptions(
                 check_utf8=False,
-                column_types=dict.fromkeys(wanted, pa.float64()),
-                null_values=[],
+                column_types=dict(zip(wanted, types, strict=True)),
+                null_values=[""],
                 decimal_point=layout.decimal or ".",
                 include_columns=wanted,
             ),
         )
     except pa.ArrowException:
         return None
-    return _stack(parsed, columns)
+    return _stack(parsed, columns, layout.decimal)
 
 
 def _parse_slowly(block: str, first_line: int, table: Table, columns: Sequence[Column]) -> np.ndarray:
@@ -145,7 +162,9 @@ def _parse_slowly(block: str, first_line: int, table: Table, columns: Sequence[C
 def _from_record(record: dict, table: Table, columns: Sequence[Column], where: str) -> list[float]:
     cells = (record.get(table.headings[0][column.index]) for column in columns)
     try:
-        return [own.value("" if cell is None else str(cell), ".") for own, cell in zip(columns, cells, strict=True)]
+        return [
+            own.value("" if cell is None else str(cell).strip(), ".") for own, cell in zip(columns, cells, strict=True)
+        ]
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
 

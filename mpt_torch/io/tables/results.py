@@ -1,5 +1,6 @@
-"""Writing tracks as MOTChallenge text, CSV, Parquet or JSON Lines."""
+"""Writing tracks as MOTChallenge text, CSV, Parquet, JSON Lines or CVAT's XML."""
 
+import json
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from itertools import pairwise
@@ -8,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from mpt_torch.io.tables.cvat import write_cvat
 from mpt_torch.io.tables.formatting import LIMIT, format_lines
 from mpt_torch.io.tables.reading import PARQUET_VERSION
 from mpt_torch.system.atomic import atomic_path
 
-SUFFIXES = {"mot": ".txt", "csv": ".csv", "parquet": ".parquet", "jsonl": ".jsonl"}
+SUFFIXES = {"mot": ".txt", "csv": ".csv", "parquet": ".parquet", "jsonl": ".jsonl", "cvat": ".xml"}
 FIELDS = ("frame", "time", "id", "class", "x1", "y1", "x2", "y2", "score")
+NAME_FIELD = "class_name"  # follows them where the classes have names
 
 _BOX = ("x1", "y1", "x2", "y2")
 _DECIMALS = {"frame": 0, "time": 6, "id": 0, "class": 0, **dict.fromkeys(_BOX, 2), "score": 3}
@@ -33,19 +36,30 @@ _SCHEMA = pa.schema(
 
 
 class TrackWriter(AbstractContextManager["TrackWriter"]):
-    """Writes a result to `path` chunk by chunk. The bytes do not depend on where the chunks end."""
+    """Writes a result to `path` chunk by chunk. The bytes do not depend on where the chunks end.
 
-    def __init__(self, path: Path, format: str = "mot") -> None:
+    Args:
+        class_names: by class number. If there are any, every format but `mot` has them.
+        frames: those that were looked at, from the video's first. CVAT needs them to end its tracks.
+    """
+
+    def __init__(
+        self, path: Path, format: str = "mot", class_names: Mapping[int, str] | None = None, frames: range | None = None
+    ) -> None:
         if format not in SUFFIXES:
             raise ValueError(f"unknown format {format!r}; it is one of {', '.join(SUFFIXES)}")
         self._format, self._file = format, path.open("wb")
+        self._names, self._frames = {} if format == "mot" else dict(class_names or {}), frames
         self._waiting = np.zeros((0, len(FIELDS)))
+        self._whole = [np.zeros((0, 8))]  # CVAT's file goes track by track
         if format == "parquet":
             from pyarrow.parquet import ParquetWriter
 
-            self._parquet = ParquetWriter(self._file, _SCHEMA, use_dictionary=["frame", "time", "id", "class"])
+            schema = _SCHEMA.append(pa.field(NAME_FIELD, pa.string())) if self._names else _SCHEMA
+            repeated = ["frame", "time", "id", "class", NAME_FIELD]
+            self._parquet = ParquetWriter(self._file, schema, use_dictionary=repeated)
         elif format == "csv":
-            self._file.write(f"{','.join(FIELDS)}\n".encode())
+            self._file.write(f"{','.join([*FIELDS, NAME_FIELD] if self._names else FIELDS)}\n".encode())
 
     def write(self, tracks: np.ndarray, times: np.ndarray | None = None) -> None:
         """Add `tracks` `[rows, 7 or more]` frame, id, x1, y1, x2, y2, score, class, at `times` `[rows]` in seconds."""
@@ -56,8 +70,16 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
             )
             if times is not None and self._format != "mot":
                 columns["time"] = np.asarray(times[start : start + _TEXT_ROWS], np.float64)
+            if self._format == "cvat":
+                self._whole.append(
+                    np.column_stack([columns[name] for name in ("frame", "id", *_BOX, "score", "class")])
+                )
+                continue
             if self._format != "parquet":
-                self._file.write(_text(columns, self._format))
+                text = _text(columns, self._format)
+                self._file.write(
+                    _with_names(text, columns["class"], self._names, self._format) if self._names else text
+                )
                 continue
             columns.setdefault("time", np.full(rows.shape[1], np.nan))
             self._waiting = np.concatenate([self._waiting, np.column_stack([columns[name] for name in FIELDS])])
@@ -69,16 +91,20 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         arrays = [
             pa.array(column, from_pandas=True).cast(field.type) for column, field in zip(rows.T, _SCHEMA, strict=True)
         ]
-        self._parquet.write_table(pa.Table.from_arrays(arrays, schema=_SCHEMA))
+        if self._names:
+            arrays.append(pa.array(map(self._names.get, rows[:, FIELDS.index("class")].tolist()), pa.string()))
+        self._parquet.write_table(pa.Table.from_arrays(arrays, schema=self._parquet.schema))
 
     def flush(self) -> None:
-        """Hand the text so far to the system. Parquet is readable only once it is closed."""
+        """Hand the text so far to the system. Parquet and CVAT's XML are readable only once they are closed."""
         self._file.flush()
 
     def close(self) -> None:
         """Complete the file."""
         with self._file:
-            if self._format == "parquet":
+            if self._format == "cvat":
+                write_cvat(self._file, np.concatenate(self._whole), self._names, self._frames)
+            elif self._format == "parquet":
                 with self._parquet:
                     if len(self._waiting):
                         self._write_group()
@@ -113,9 +139,29 @@ def _text(columns: Mapping[str, np.ndarray], format: str) -> bytes:
     return b"".join(lines)
 
 
-def write_tracks(path: Path, tracks: np.ndarray, format: str = "mot", times: np.ndarray | None = None) -> None:
+def _with_names(text: bytes, classes: np.ndarray, names: Mapping[int, str], format: str) -> bytes:
+    """Lines of CSV or JSON, each with the name of its class `[rows]` as a last value."""
+    labels, ends = classes.tolist(), {}
+    for label in set(labels):
+        name = " ".join(names.get(label, "").split())
+        if format == "jsonl":
+            end = f',"{NAME_FIELD}":{json.dumps(name or None, ensure_ascii=False)}}}\n'
+        else:
+            end = ',"{}"\n'.format(name.replace('"', '""')) if {",", '"'} & set(name) else f",{name}\n"
+        ends[label] = end.encode(errors="replace")
+    lines = text.split(b"}\n" if format == "jsonl" else b"\n")
+    return b"".join([line + ends[label] for line, label in zip(lines, labels, strict=False)])
+
+
+def write_tracks(
+    path: Path,
+    tracks: np.ndarray,
+    format: str = "mot",
+    times: np.ndarray | None = None,
+    class_names: Mapping[int, str] | None = None,
+) -> None:
     """Write a whole result, or nothing. The arguments are `TrackWriter`'s."""
-    with atomic_path(path) as partial, TrackWriter(partial, format) as writer:
+    with atomic_path(path) as partial, TrackWriter(partial, format, class_names) as writer:
         writer.write(tracks, times)
 
 

@@ -12,6 +12,8 @@ from mpt_torch.io.tables.formatting import format_lines
 from mpt_torch.io.tables.results import FIELDS, SUFFIXES, TrackWriter, write_tracks
 from tests.support.commands import combined_scores
 
+TABLES = ["mot", "csv", "parquet", "jsonl"]
+
 
 def random_tracks(count):
     random = np.random.default_rng(0)
@@ -29,7 +31,7 @@ def test_digits_equal_printf(decimals):
     assert format_lines(["<", ">\n"], [values], [decimals]).decode() == expected
 
 
-@pytest.mark.parametrize("format", SUFFIXES)
+@pytest.mark.parametrize("format", TABLES)
 def test_bytes_do_not_depend_on_the_chunks(tmp_path, format):
     tracks = random_tracks(20_000)
     tracks[5:9, 2:6] /= 4000
@@ -59,7 +61,7 @@ def test_other_libraries_read_the_results(tmp_path, time):
     assert {key: float(cell) if cell else None for key, cell in record.items()} == expected
 
 
-@pytest.mark.parametrize("format", SUFFIXES)
+@pytest.mark.parametrize("format", TABLES)
 def test_eval_takes_every_format_full_or_empty(tmp_path, format):
     tracks = random_tracks(50)
     for name, rows in {"a": tracks, "b": tracks[:0]}.items():
