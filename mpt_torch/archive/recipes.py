@@ -1,6 +1,6 @@
 """A digest of the options that shape a job's results, which stays the same from release to release."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,6 @@ _FIRST_SETTINGS = frozenset(
     max_overlap tentative confirm_hits grace_steps reconfirm remove_duplicates duplicate_overlap blend_boxes
     detection_share output_filter min_area max_aspect post max_gap min_length gsi_tau aflink_weights""".split()  # noqa: SIM905
 )
-# Likewise for the job's own options. `skip_damaged` is not among them: it changes no result that exists without it.
-_LATER_OPTIONS = ("start", "end")
 
 
 def recipe_of(job: Job) -> str:
@@ -33,10 +31,9 @@ def recipe_of(job: Job) -> str:
     options: dict[str, Any] = {
         name: value for name, value in settings.items() if name in _FIRST_SETTINGS or value != base[name]
     }
-    options |= job.networks.recipe() if hasattr(job.networks, "recipe") else asdict(job.networks)
-    for option in fields(job):
-        if option.name in _LATER_OPTIONS and (value := getattr(job, option.name)) != option.default:
-            options[option.name] = value
+    options |= job.recipe()
+    # It changes no result that exists without it, so adding it for one damaged video does no other again.
+    options.pop("skip_damaged", None)
     options["aflink_weights"] = job.config.settings.aflink_weights if "aflink" in job.post else None
     for name in ("detector_weights", "reid_weights", "aflink_weights"):
         if options[name] is not None:
