@@ -1,7 +1,7 @@
 """What videos and folders of images have in common."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from PIL import Image
@@ -10,6 +10,48 @@ IMAGE_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"}
 DEFAULT_FRAME_RATE = 30.0
 MAX_SIDE = 16_384
 MAX_PIXELS = 8192 * 8192  # twice an 8K frame
+_ROUNDING = 1e-6  # seconds
+
+
+class Picture(Protocol):
+    """A decoded picture that is converted only to the forms that somebody asks for."""
+
+    size: tuple[int, int]  # height and width, as a player shows it
+
+    def rgb(self) -> np.ndarray:
+        """`[H, W, 3]` uint8, converted once."""
+
+    def scaled(self, height: int, width: int) -> np.ndarray:
+        """`[height, width, 3]` uint8 RGB."""
+
+    def grey(self, height: int, width: int) -> np.ndarray:
+        """`[height, width]` uint8."""
+
+
+Pixels = np.ndarray | Picture
+
+
+def rgb_of(pixels: Pixels) -> np.ndarray:
+    """`[H, W, 3]` uint8 RGB."""
+    return pixels if isinstance(pixels, np.ndarray) else pixels.rgb()
+
+
+class Span(NamedTuple):
+    """A piece of a video, in seconds since its first frame. A frame at `end` is left out."""
+
+    start: float = 0.0
+    end: float | None = None
+
+    def is_ahead(self, time: float) -> bool:
+        """Whether the piece begins after a frame at this time."""
+        return time < self.start - _ROUNDING
+
+    def is_over(self, time: float) -> bool:
+        """Whether it has ended by then."""
+        return self.end is not None and time >= self.end - _ROUNDING
+
+
+WHOLE = Span()
 
 
 class Frame(NamedTuple):
@@ -17,8 +59,13 @@ class Frame(NamedTuple):
 
     number: int  # from 1
     time: float  # seconds since frame 1
-    image: np.ndarray  # [H, W, 3] uint8 RGB, as a player shows it
+    pixels: Pixels
     bookmark: int | None = None  # lets a later read seek to this frame
+
+    @property
+    def image(self) -> np.ndarray:
+        """`[H, W, 3]` uint8 RGB, as a player shows it."""
+        return rgb_of(self.pixels)
 
 
 class Footage(NamedTuple):

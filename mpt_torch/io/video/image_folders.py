@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from mpt_torch.io.video.frames import IMAGE_SUFFIXES, Footage, Frame, check_size, fit_into, too_large
+from mpt_torch.io.video.frames import IMAGE_SUFFIXES, Footage, Frame, Span, check_size, fit_into, too_large
+from mpt_torch.io.video.gaps import HINT, ReadLog
 from mpt_torch.system.listing import children
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "PPM")  # none of them starts another program
@@ -20,25 +21,54 @@ def list_pictures(folder: Path) -> list[Path]:
     return files
 
 
-def probe_pictures(folder: Path) -> Footage:
+def probe_pictures(folder: Path, skip_damaged: bool) -> Footage:
     """The number of images, and the size of the first."""
     files = list_pictures(folder)
-    height, width, _ = _to_rgb(_load(files[0])).shape
+    height, width, _ = _to_rgb(_first_sound(files, skip_damaged)[1]).shape
     return Footage(None, len(files), (height, width))
 
 
-def decode_pictures(folder: Path, stride: int, start: int, frame_rate: float) -> Iterator[Frame]:
-    """Those of frames 1, 1 + stride, ... that are not before `start`."""
+def decode_pictures(
+    folder: Path, stride: int, start: int, frame_rate: float, span: Span, skip_damaged: bool, log: ReadLog
+) -> Iterator[Frame]:
+    """Those of frames 1, 1 + stride, ... that are within `span` and not before `start`."""
     files = list_pictures(folder)
-    first = _load(files[0])
+    first_file, first = _first_sound(files, skip_damaged)
     size, white, warned = (first.height, first.width), _white_level(first), False
-    for index in range(start - 1 + (1 - start) % stride, len(files), stride):
-        picture = _load(files[index]) if index else first
+    for index in range(start - 1, len(files)):
+        if span.is_over(time := index / frame_rate):
+            return
+        log.last_number, log.last_time = index + 1, time
+        if index % stride or span.is_ahead(time):
+            continue
+        if (picture := first if files[index] == first_file else _load_or_skip(files[index], skip_damaged)) is None:
+            log.lose(index + 1, index + 1, time, time + 1 / frame_rate)
+            continue
         if picture.size != first.size and not warned:
-            warnings.warn(f"{files[index]} differs in size from {files[0].name}, and is scaled to fit", stacklevel=2)
+            warnings.warn(f"{files[index]} differs in size from {first_file.name}, and is scaled to fit", stacklevel=2)
             warned = True
         image = _to_rgb(picture, white if picture.mode == first.mode else None)
-        yield Frame(index + 1, index / frame_rate, fit_into(image, size))
+        yield Frame(index + 1, time, fit_into(image, size))
+
+
+def _first_sound(files: list[Path], skip_damaged: bool) -> tuple[Path, Image.Image]:
+    for file in files:
+        if (picture := _load_or_skip(file, skip_damaged)) is not None:
+            return file, picture
+    raise ValueError(f"{files[0].parent} holds no image that can be decoded")
+
+
+def _load_or_skip(file: Path, skip_damaged: bool) -> Image.Image | None:
+    try:
+        return _load(file)
+    except _DamagedImageError as error:
+        if skip_damaged:
+            return None
+        raise ValueError(f"{error}; {HINT}") from None
+
+
+class _DamagedImageError(ValueError):
+    """Unlike an image that is too large or may not be read, this one can be left out."""
 
 
 def _load(file: Path) -> Image.Image:
@@ -48,15 +78,17 @@ def _load(file: Path) -> Image.Image:
     except Image.DecompressionBombError:
         raise too_large(file) from None
     except (Image.UnidentifiedImageError, SyntaxError, ValueError):
-        raise ValueError(f"{file} is damaged or is no image") from None
+        raise _DamagedImageError(f"{file} is damaged or is no image") from None
     except OSError as error:
-        raise ValueError(f"{file} cannot be read: {error.strerror or error}") from None
+        if error.errno is None:  # Pillow's own, for a header that is cut short
+            raise _DamagedImageError(f"{file} is damaged: {error}") from None
+        raise ValueError(f"{file} cannot be read: {error.strerror}") from None
     with picture:
         check_size(file, picture.height, picture.width)
         try:
             return ImageOps.exif_transpose(picture)
         except (OSError, SyntaxError, ValueError) as error:
-            raise ValueError(f"{file} is damaged: {error}") from None
+            raise _DamagedImageError(f"{file} is damaged: {error}") from None
 
 
 def _is_deep(picture: Image.Image) -> bool:

@@ -1,5 +1,6 @@
 """From a decoded video frame to the picture that a player shows."""
 
+import threading
 from fractions import Fraction
 from pathlib import Path
 
@@ -7,7 +8,39 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from mpt_torch.io.video.frames import check_size, fit_into
+from mpt_torch.io.video.frames import Pixels, check_size, fit_into, rgb_of
+
+# The colour matrices that FFmpeg's scaler converts: RGB, BT.709, unspecified, FCC, BT.601 twice, SMPTE 240M, BT.2020.
+_CONVERTIBLE = {0, 1, 2, 4, 5, 6, 7, 9}
+_UNSPECIFIED = 2
+
+
+class DecodedPicture:
+    """A `Picture` in the decoder's own planes, for one thread at a time. A video's pictures share their `scalers`."""
+
+    def __init__(self, frame: av.VideoFrame, size: tuple[int, int], scalers: threading.local) -> None:
+        self.size, self._frame, self._scalers = size, frame, scalers
+        self._rgb: np.ndarray | None = None
+
+    def rgb(self) -> np.ndarray:
+        if self._rgb is None:
+            self._rgb = _array(self._convert(self._frame, self.size, "rgb24", "BILINEAR"))
+        return self._rgb
+
+    def scaled(self, height: int, width: int) -> np.ndarray:
+        return _array(self._convert(self._frame, (height, width), "rgb24", "AREA"))
+
+    def grey(self, height: int, width: int) -> np.ndarray:
+        return _array(self._convert(self._frame, (height, width), "gray", "AREA"))
+
+    def _convert(self, frame: av.VideoFrame, size: tuple[int, int], layout: str, method: str) -> av.VideoFrame:
+        # Setting a scaler up takes longer than using it, so each thread keeps one for each kind of result.
+        scaler = vars(self._scalers).setdefault(f"{size} {layout} {method}", VideoReformatter())
+        return scaler.reformat(frame, size[1], size[0], layout, interpolation=method, threads=1)
+
+
+def _array(frame: av.VideoFrame) -> np.ndarray:
+    return np.require(frame.to_ndarray(), requirements=["C", "W"])
 
 
 class Upright:
@@ -16,16 +49,21 @@ class Upright:
     def __init__(self, path: Path, first: av.VideoFrame, pixel_aspect: Fraction | None) -> None:
         self.path, self.pixel_aspect, self.filters = path, pixel_aspect or Fraction(1), _turning_filters(first)
         self.size = self._shown_size(first)
-        self._reformatter = VideoReformatter()
+        self._scalers = threading.local()
         self._graph: tuple[object, av.filter.Graph] | None = None
 
     def __call__(self, frame: av.VideoFrame) -> np.ndarray:
         """`[*size, 3]` uint8 RGB."""
+        return rgb_of(self.pixels(frame))
+
+    def pixels(self, frame: av.VideoFrame) -> Pixels:
+        """The same, left unconverted unless it has to be fitted into another shape."""
         height, width = self._shown_size(frame)
+        if frame.colorspace not in _CONVERTIBLE:  # brightness is the same in all, and such tags are mostly mistakes
+            frame.colorspace = _UNSPECIFIED
         if abs(width / height * self.size[0] / self.size[1] - 1) < 0.02:  # the same picture at another resolution
-            height, width = self.size
-        converted = self._reformatter.reformat(self._turned(frame), width, height, "rgb24")
-        return fit_into(np.require(converted.to_ndarray(), requirements=["C", "W"]), self.size)
+            return DecodedPicture(self._turned(frame), self.size, self._scalers)
+        return fit_into(DecodedPicture(self._turned(frame), (height, width), self._scalers).rgb(), self.size)
 
     def _shown_size(self, frame: av.VideoFrame) -> tuple[int, int]:
         height, width = frame.height, max(round(frame.width * self.pixel_aspect), 1)

@@ -11,15 +11,14 @@ _FLV_SIZE = b"\x00\x08filesize\x00"
 _HEAD = 1 << 16  # bytes that are searched for a header
 
 
-def check_whole(path: Path, format_name: str) -> None:
-    """Raise if the file is shorter than its own structure says. `format_name` is FFmpeg's."""
+def shortfall(path: Path, format_name: str) -> str | None:
+    """What the file lacks, if it is shorter than its own structure says. `format_name` is FFmpeg's."""
     if (measure := _MEASURES.get(format_name)) is None:
-        return
+        return None
     size = path.stat().st_size
     with path.open("rb") as file:
         expected = measure(file)
-    if expected > size:
-        raise ValueError(f"{path} is truncated: it has {size:,} bytes of at least {expected:,}")
+    return f"it has {size:,} bytes of at least {expected:,}" if expected > size else None
 
 
 def _read_at(file: BinaryIO, position: int, count: int) -> bytes:

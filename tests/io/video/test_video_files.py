@@ -78,7 +78,7 @@ def test_a_bookmark_skips_the_frames_before_it(videos, tmp_path):
 
 def test_only_the_frames_of_a_stride_are_converted(videos, monkeypatch):
     converted = []
-    monkeypatch.setattr(Upright, "__call__", lambda _, frame: converted.append(frame))
+    monkeypatch.setattr(Upright, "pixels", lambda _, frame: converted.append(frame))
     assert [frame.number for frame in decode_frames(videos["h264.mp4"], 40, start=2)] == [41, 81]
     assert len(converted) == 2
 
