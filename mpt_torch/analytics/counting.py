@@ -1,0 +1,176 @@
+"""`count_tracks`, and the pass over all results that it shares with `mpt count`."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from mpt_torch.analytics.discovery import find_results, with_videos
+from mpt_torch.analytics.events import MARGIN, Anchor
+from mpt_torch.analytics.overview import Overview
+from mpt_torch.analytics.region_files import read_regions
+from mpt_torch.analytics.regions import Regions, RegionsBySource, named_points
+from mpt_torch.analytics.results import Entry, load_result
+from mpt_torch.analytics.tables import COLUMNS, Rows, arrow_table, csv_tables, readable
+from mpt_torch.analytics.tally import Rules, Tally
+from mpt_torch.system.messages import explain
+from mpt_torch.system.stages import stage
+
+PICTURES = 8
+Paths = str | os.PathLike | Sequence[str | os.PathLike]
+_ORIGINS = 100
+
+
+def count_tracks(
+    results: Paths | Mapping[str, pa.Table],
+    output: str | os.PathLike | None = None,
+    *,
+    lines: Mapping[str, Any] | None = None,
+    zones: Mapping[str, Any] | None = None,
+    regions: str | os.PathLike | None = None,
+    videos: Paths = (),
+    frame_rate: float | None = None,
+    interval: float | None = None,
+    anchor: Anchor = "feet",
+    margin: float = MARGIN,
+    pictures: int = PICTURES,
+    return_tables: bool = True,
+) -> dict[str, pa.Table]:
+    """Count tracks, their crossings of lines and their visits to zones, as `mpt count` does.
+
+    Args:
+        results: Result files in any format, folders of them, or the tables that `track_files` returns.
+        output: A folder for the CSV files and `report.html`. Without one, nothing is written.
+        lines: Segments by name, each as x1, y1, x2, y2 in the pixels of the boxes.
+        zones: Polygons by name, each as x1, y1, x2, y2, x3, y3, ... or as a list of points.
+        regions: A YAML file of lines and zones, for all sources or by source.
+        videos: What was tracked, for the frame rate and the report's pictures. Results of `mpt track` remember it.
+        frame_rate: Frames a second. It overrules the times that results and videos state.
+        interval: The length of the intervals that have totals: 60 seconds, or 1,000 frames where no time is known.
+        anchor: The place of a track: `"feet"`, the middle of its box's bottom edge, or `"centre"`.
+        margin: How far a track must get from a line or a zone before it can count again, as a share of its box's size.
+        pictures: How many sources get maps and charts in the report. Those with the most tracks are chosen.
+        return_tables: With False the rows go only to `output`, so that memory stays flat over a large archive.
+
+    Returns:
+        The tables `tracks`, `crossings`, `visits`, `totals`, `intervals` and `sources`. A result that cannot be read
+        gives a warning, and has its `error` in `sources`.
+
+    Raises:
+        ValueError: An argument is wrong, or none of the results can be read.
+
+    Example:
+        counts = count_tracks("results", lines={"door": (320, 0, 320, 360)})
+        for crossing in counts["crossings"].to_pylist():
+            print(crossing["id"], crossing["time"], crossing["direction"])
+    """
+    if output is None and not return_tables:
+        raise ValueError("with return_tables=False, name an output folder")
+    parts = {name: [arrow_table(name, [])] for name in COLUMNS if return_tables}
+
+    def keep(rows: Rows) -> None:
+        for name in parts.keys() & rows.keys():
+            parts[name].append(arrow_table(name, rows[name]))
+
+    plan, rules = chosen_regions(lines, zones, regions), Rules(anchor, margin, interval, frame_rate)
+    count_results(results, None if output is None else Path(output), plan, rules, videos, pictures, keep)
+    return {name: pa.concat_tables(tables).combine_chunks() for name, tables in parts.items()}
+
+
+def chosen_regions(
+    lines: Mapping[str, Any] | None, zones: Mapping[str, Any] | None, file: str | os.PathLike | None
+) -> RegionsBySource:
+    """Those of a YAML file, with `lines` and `zones` for every source besides."""
+    plan = RegionsBySource() if file is None else read_regions(Path(file))
+    return replace(plan, common=plan.common | Regions(named_points("line", lines), named_points("zone", zones)))
+
+
+def count_results(
+    results: Paths | Mapping[str, pa.Table],
+    output: Path | None,
+    plan: RegionsBySource,
+    rules: Rules,
+    videos: Paths = (),
+    pictures: int = PICTURES,
+    keep: Callable[[Rows], None] | None = None,
+) -> Overview:
+    """Count one source at a time. Its rows go to the files in `output` and to `keep`, and are then dropped."""
+    if pictures < 0:
+        raise ValueError(f"pictures must be 0 or more, not {pictures}")
+    entries, origins = _entries(results)
+    if videos:
+        entries = with_videos(entries, _paths(videos))
+    if output:
+        _refuse_inputs(entries, output)
+    _warn_of_unused(plan, [entry.name for entry in entries])
+
+    def tally(entry: Entry, for_drawing: bool = False) -> Tally:
+        return Tally(load_result(entry, rules.frame_rate, for_drawing), plan.of(entry.name), rules)
+
+    overview = Overview(pictures)
+    with ExitStack() as stack:
+        sinks = [stack.enter_context(csv_tables(output, origins))] if output else []
+        progress = stack.enter_context(stage("counting"))
+        for done, entry in enumerate(entries, 1):
+            try:
+                own = tally(entry)
+            except (ValueError, OSError) as error:
+                overview.fail(entry.name, reason := readable(explain(error)))
+                rows: Rows = {"sources": [{"source": entry.name, "error": reason}]}
+            else:
+                overview.add(entry, own)
+                rows = own.rows
+            for sink in (*sinks, *filter(None, [keep])):
+                sink(rows)
+            progress(done, len(entries))
+        if not overview.sources:  # earlier counts stay as they are
+            others = f" (and {overview.failed - 1} more cannot be counted)" * (overview.failed > 1)
+            raise ValueError(overview.failures[0] + others)
+    if output:
+        from mpt_torch.analytics.report import write_report  # matplotlib takes a second to load
+
+        with stage("drawing the report"):
+            write_report(output / "report.html", origins, overview, pictures, lambda entry: tally(entry, True))
+    for note in overview.notes():
+        warnings.warn(note, stacklevel=3)
+    return overview
+
+
+def _paths(given: Paths) -> list[Path]:
+    return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(path) for path in given]
+
+
+def _entries(results: Paths | Mapping[str, pa.Table]) -> tuple[list[Entry], list[str]]:
+    """And the origins of their counts: only a count of the same results replaces this one."""
+    if isinstance(results, pa.Table):
+        raise ValueError("a table needs the name of its source, as in {'cam': table}")
+    if isinstance(results, Mapping):
+        entries, inputs = [Entry(readable(str(name)), table) for name, table in results.items()], list(results)
+    else:
+        paths = _paths(results)
+        entries, inputs = find_results(paths) if paths else [], [str(path.resolve()) for path in paths[:_ORIGINS]]
+    if not entries:
+        raise ValueError("there are no results to count")
+    return entries, [f"count {name}" for name in inputs[:_ORIGINS]]
+
+
+def _refuse_inputs(entries: Iterable[Entry], output: Path) -> None:
+    targets = {(output / f"{name}.csv").resolve() for name in COLUMNS}
+    for entry in entries:
+        if isinstance(entry.tracks, Path) and entry.tracks.suffix == ".csv" and entry.tracks.resolve() in targets:
+            raise ValueError(f"{entry.tracks} is an input, and would be overwritten; choose another output folder")
+
+
+def _warn_of_unused(plan: RegionsBySource, names: list[str]) -> None:
+    """A misspelt source would otherwise go without its lines, in silence."""
+    used = {key for name in names for key in plan.keys_for(name)}
+    if unused := [key for key in plan.own if key not in used]:
+        more = f" and {len(unused) - 1} more" * (len(unused) > 1)
+        guess = "".join(f"; did you mean {name!r}?" for name in get_close_matches(unused[0], set(names) - used, 1))
+        warnings.warn(f"there are lines or zones for {unused[0]!r}{more}, but no such result{guess}", stacklevel=4)

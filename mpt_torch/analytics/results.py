@@ -1,0 +1,144 @@
+"""A result as counting needs it: sorted by track, with its times and its video where they can be found."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mpt_torch.archive.provenance import provenance_of
+from mpt_torch.io.sources.discovery import Source, read_sequence
+from mpt_torch.io.tables import mot
+from mpt_torch.io.tables.results import NAME_FIELD
+from mpt_torch.io.video.decoding import probe
+from mpt_torch.system.messages import explain
+
+NO_TIME = "no time is known, so frames are counted; for seconds, give --frame-rate or name the video with --videos"
+_FAR = 1e9  # pixels
+
+
+class Entry(NamedTuple):
+    """A result that is yet to be read."""
+
+    name: str
+    tracks: Path | pa.Table
+    source: Source | None = None  # where the user has named it
+
+
+@dataclass
+class Result:
+    """The rows of one source, sorted by id and then by frame."""
+
+    name: str
+    frames: np.ndarray  # [R]
+    ids: np.ndarray  # [R]
+    boxes: np.ndarray  # [R, 4] x1, y1, x2, y2
+    classes: np.ndarray  # [R]
+    times: np.ndarray | None = None  # [R] seconds
+    class_names: dict[int, str] = field(default_factory=dict)
+    footage: Path | None = None
+    size: tuple[int, int] | None = None  # height and width
+    notes: list[str] = field(default_factory=list)  # for the user
+
+    @property
+    def unit(self) -> str:
+        """That of `moments`."""
+        return "frames" if self.times is None else "seconds"
+
+    @property
+    def moments(self) -> np.ndarray:
+        """`[R]` the times, or else the frames."""
+        return self.frames if self.times is None else self.times
+
+    @property
+    def first_frame(self) -> int:
+        """The number of the video's first frame. Results keep the numbers of detections that count from 0."""
+        return 0 if (self.frames == 0).any() else 1
+
+    @property
+    def origin(self) -> int:
+        """The moment at which the video begins."""
+        return self.first_frame if self.times is None else 0
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether the boxes are in 0..1 of the image."""
+        return bool(len(self.boxes) and np.abs(self.boxes).max() <= 2)
+
+
+def is_truth(path: Path) -> bool:
+    """Whether `path` is the ground truth of a sequence folder."""
+    return path.absolute().parts[-2:] == ("gt", "gt.txt")
+
+
+def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool = False) -> Result:
+    """Read a result. A `frame_rate` overrules all other times. Its video is opened only if there is a need."""
+    path = entry.tracks if isinstance(entry.tracks, Path) else None
+    read = mot.read_result(path) if path else _from_arrow(entry.tracks)
+    source, record = entry.source, provenance_of(path) if path else None
+    if path and is_truth(path):
+        considered = read.tracks[:, 6] != 0
+        read = mot.Result(read.tracks[considered], None, read.class_names)
+        source = source or read_sequence(path.absolute().parents[1])
+    elif record and not source and Path(record.source).is_dir():
+        source = read_sequence(Path(record.source))
+    result = _sorted(entry.name, read)
+    rate = source.frame_rate if source else None
+    if record:
+        rate, result.size = record.frame_rate or rate, record.size
+        result.footage = Path(record.frames) if record.frames else None
+    if source and source.frames:
+        result.footage = source.frames
+
+    positions = result.frames - result.first_frame
+    if result.times is None and not frame_rate and source and source.times:
+        if len(stamps := mot.read_times(source.times)) <= positions.max(initial=-1):
+            raise ValueError(
+                f"{source.times} has {len(stamps)} times, but the result reaches frame {result.frames.max()}"
+            )
+        result.times = stamps[positions]
+    if result.footage and (for_drawing or (result.times is None and not (frame_rate or rate))):
+        try:
+            footage = probe(result.footage)
+            rate, result.size = rate or footage.frame_rate, footage.size
+        except (ValueError, OSError) as error:
+            result.notes.append(f"its video cannot be used: {explain(error)}")
+    if rate := frame_rate or (rate if result.times is None else None):
+        result.times = positions / rate
+    if result.times is None and len(result.frames):
+        result.notes.append(NO_TIME)
+    return result
+
+
+def _from_arrow(table: pa.Table) -> mot.Result:
+    needed = ("frame", "id", "x1", "y1", "x2", "y2")
+    if not isinstance(table, pa.Table) or not set(needed) <= set(table.column_names):
+        raise ValueError(f"it must be a pyarrow.Table with the columns {', '.join(needed)}")
+
+    def column(name: str, absent: float = np.nan) -> np.ndarray:
+        return table[name].cast(pa.float64()).to_numpy() if name in table.column_names else np.full(len(table), absent)
+
+    tracks, times = np.column_stack([*map(column, needed), column("score", 1), column("class", 0)]), column("time")
+    names = {}
+    if {"class", NAME_FIELD} <= set(table.column_names):
+        pairs = table.group_by(["class", NAME_FIELD]).aggregate([]).drop_null().to_pylist()
+        names = {int(pair["class"]): str(pair[NAME_FIELD]) for pair in pairs}
+    return mot.Result(tracks, times if len(times) and np.isfinite(times).all() else None, names)
+
+
+def _sorted(name: str, read: mot.Result) -> Result:
+    tracks, notes = read.tracks, []
+    if len(tracks) and (tracks[:, 1] < 0).all():
+        raise ValueError("its rows have no ids, so they are detections; run `mpt track` on them first")
+    sound = (np.abs(tracks[:, 2:6]) < _FAR).all(1) & (np.abs(tracks[:, [0, 1, 7]]) < 2**53).all(1)
+    rows = np.flatnonzero(sound & (tracks[:, 1] >= 0))
+    if len(rows) < len(tracks):
+        notes.append("rows without an id or without a finite box were left out")
+    rows = rows[np.lexsort((tracks[rows, 0], tracks[rows, 1]))]
+    if (repeated := ~np.diff(tracks[rows, :2], axis=0, prepend=np.nan).astype(bool).any(1)).any():
+        notes.append("an id has two boxes in one frame, and only the first was used")
+        rows = rows[~repeated]
+    frames, ids, classes = (tracks[rows, column].astype(np.int64) for column in (0, 1, 7))
+    times = None if read.times is None else read.times[rows]
+    return Result(name, frames, ids, tracks[rows, 2:6], classes, times, dict(read.class_names), notes=notes)
