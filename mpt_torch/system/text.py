@@ -44,10 +44,10 @@ def is_unicode(path: Path) -> bool:
         return file.encoding != "cp1252"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most: int = _MAX_BYTES) -> str:
     """The whole of a small file, such as a config."""
     with open_text(path) as file:
-        text = file.read(_MAX_BYTES + 1)
-    if len(text) > _MAX_BYTES:
-        raise ValueError(f"it is larger than the limit of {_MAX_BYTES >> 20} MB")
-    return text.translate(PLAIN)
+        text = file.read(most + 1)
+    if len(text) > most:
+        raise ValueError(f"it is larger than the limit of {most >> 20} MB")
+    return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from mpt_torch.io.tables.column_order import OUR_ROW
 from mpt_torch.io.tables.columns import named_columns
 from mpt_torch.io.tables.dialect import readings
 from mpt_torch.io.tables.mot import has_class_names
@@ -14,7 +15,6 @@ from mpt_torch.io.tables.results import FIELDS, NAME_FIELD
 
 STRAY_FOLDERS = {"thumbnails", "thumbnail", "thumbs", "thmbnl", "@eadir", "__macosx", "$recycle.bin", "lost+found"}
 _STRAY_TABLES = {"cmc", "gt"}
-_OUR_ROW = re.compile(r"-?\d+,[1-9]\d*(,-?\d+\.(\d\d|\d{6})){4},\d\.\d{3},-1,-1,-1")
 
 Kind = Literal["stray", "empty", "detections", "numbered", "result"]
 
@@ -28,7 +28,7 @@ def table_kind(path: Path) -> Kind:
     if path.stem.lower() in _STRAY_TABLES:
         return "stray"
     row = table.layout.first_row
-    if any(tuple(cells) in (FIELDS, (*FIELDS, NAME_FIELD)) for cells in table.headings) or _OUR_ROW.fullmatch(
+    if any(tuple(cells) in (FIELDS, (*FIELDS, NAME_FIELD)) for cells in table.headings) or OUR_ROW.fullmatch(
         ",".join(row)
     ):
         return "result"

@@ -57,6 +57,7 @@ class SequenceInfo:
     images: str = "img1"
     stride: int = 1
     ours: bool = False
+    size: tuple[int, int] | None = None  # height and width
     video: VideoLink | None = None
     class_names: dict[int, str] = field(default_factory=dict)
 
@@ -116,11 +117,21 @@ def read_seqinfo(path: Path) -> SequenceInfo:
             sequence.get("imdir") or "img1",
             int(_number(ours, "stride", whole=True) or 1),
             bool(ours),
+            _size(sequence),
             _video_link(ours),
             _class_names(sections.get("classes", {}), path),
         )
     except (configparser.Error, ValueError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+
+
+def _size(sequence: dict[str, str]) -> tuple[int, int] | None:
+    """Tracking does without it, so a size that is no number is as good as none."""
+    try:
+        height, width = (int(_number(sequence, key, whole=True) or 0) for key in ("imHeight", "imWidth"))
+    except ValueError:
+        return None
+    return (height, width) if height and width else None
 
 
 def _video_link(ours: dict[str, str]) -> VideoLink | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpt_torch.io.tables.column_order import check_column_order
 from mpt_torch.io.tables.reading import Table
 
 MOT_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
@@ -42,7 +43,7 @@ def named_columns(header: Sequence[str]) -> dict[str, int]:
         names = [{"x1": "x2", "y1": "y2"}.get(name, name) for name in names]
     if not {"l", "t"} <= set(names):  # alone, t is more likely a time, and r and b colours
         names = ["" if name in ("l", "t", "r", "b") else name for name in names]
-    found = {}
+    found: dict[str, int] = {}
     for meaning, spellings in _NAMES.items():
         free = (name for name in spellings.split() if name in names and names.index(name) not in found.values())
         if name := next(free, None):
@@ -91,7 +92,11 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
                 f"({', '.join(MOT_ORDER[:least])}), found {table.width}. For other columns, name them in a header, "
                 "such as frame,x1,y1,x2,y2,score"
             )
-        return found | {name: index for index, name in enumerate(MOT_ORDER)}, list(MOT_ORDER[2:6]), True
+        if not set(MOT_ORDER[2:6]) <= found.keys():
+            check_column_order(table, "frame,id,x1,y1,x2,y2" if "id" in needed else "frame,x1,y1,x2,y2,score,class")
+        known = MOT_ORDER[: table.width or None]
+        placed = {name: index for index, name in enumerate(known) if index not in found.values()}
+        return found | placed, list(MOT_ORDER[2:6]), True
     box = _box_columns(found)
     if missing := [name for name in needed if name not in found] + ([] if box else ["the box"]):
         raise ValueError(

@@ -1,12 +1,13 @@
 """Detections, tracks and ground truth, and the camera motion, time stamps and embeddings kept beside them."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.io.tables.columns import find_columns, to_corners
+from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
 from mpt_torch.io.tables.reading import Column, Table, open_table
 from mpt_torch.io.tables.vocabulary import Vocabulary
 
@@ -57,13 +58,27 @@ def _with_classes(
         yield rows[:, :-1] if named else rows
 
 
+def _unread_columns(table: Table, found: dict[str, int]) -> list[str]:
+    header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
+    return [repr(name[:40]) for index, name in enumerate(header) if name and index not in found.values()][:5]
+
+
 def _detections(path: Path, classes: Path | None = None, names: dict[int, str] | None = None) -> Iterator[np.ndarray]:
     table = open_table(path)
-    found, box, _ = find_columns(table, ("frame", "score"))
-    columns = [Column(found["frame"], whole=True), *(Column(found[name]) for name in (*box, "score"))]
+    found, box, _ = find_columns(table, ("frame",))
+    columns = [Column(found["frame"], whole=True), *(Column(found[name]) for name in box)]
+    if "score" in found:
+        # Where the first row has a score, a row without one is damaged.
+        columns.append(Column(found["score"], blank=1 if table.begins_blank(found["score"]) else None))
+    elif others := _unread_columns(table, found):
+        warnings.warn(
+            f"{path} has no column named score, so every score counts as 1; {', '.join(others)} is not read",
+            stacklevel=2,
+        )
     labels, waiting = _single_column(classes, whole=True) if classes else iter(()), np.zeros(0)
     for rows in _with_classes(table, {} if classes else found, columns, {"person": 0}, {} if names is None else names):
         to_corners(rows[:, 1:5], box)
+        rows = rows if "score" in found else np.insert(rows, 5, 1, 1)
         if classes:
             while len(waiting) < len(rows) and (more := next(labels, None)) is not None:
                 waiting = np.concatenate([waiting, more])
@@ -119,7 +134,7 @@ def survey_detections(path: Path) -> Survey:
     """Count a file's rows and frames, in memory that does not grow with it."""
     table = open_table(path)
     survey = Survey(0, 1, 0, True)
-    for chunk in table.chunks([Column(find_columns(table, ("frame", "score"))[0]["frame"], whole=True)]):
+    for chunk in table.chunks([Column(find_columns(table, ("frame",))[0]["frame"], whole=True)]):
         frames = np.append([survey.first_frame, survey.last_frame] if survey.rows else [], chunk)
         in_order = survey.in_order and bool((frames[1:] >= frames[:-1]).all())
         survey = Survey(survey.rows + len(chunk), int(frames.min()), int(frames.max()), in_order)
@@ -150,7 +165,7 @@ def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.n
     found, box, in_mot_order = find_columns(table, ("frame", "id"))
     columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True)]
     columns += [Column(found[name]) for name in box]
-    scored = table.width > 6 if in_mot_order else "score" in found
+    scored = "score" in found and (table.width > 6 or not in_mot_order)
     if scored:
         columns.append(Column(found["score"]))
     if timed := with_times and "time" in found:

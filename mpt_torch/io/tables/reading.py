@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,12 @@ class Table:
         if self.width:
             reader = {".parquet": _parquet_chunks, ".jsonl": _json_chunks}.get(self.path.suffix.lower(), _text_chunks)
             yield from (chunk for chunk in reader(self, columns) if len(chunk))
+
+    def begins_blank(self, index: int) -> bool:
+        """Whether the first row has nothing in a column of numbers."""
+        if self.layout.first_row:
+            return not any(self.layout.first_row[self.layout.margin + index :][:1])
+        return any(np.isnan(rows[0, 0]) for rows in islice(self.chunks([Column(index, blank=np.nan)]), 1))
 
 
 def open_table(path: Path, min_numbers: int = 3) -> Table:

@@ -1,0 +1,89 @@
+"""A source: one video, and the files that belong to it."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mpt_torch.io.sources.seqinfo import FILES, SequenceInfo, read_seqinfo
+from mpt_torch.io.tables.frame_names import ANY
+from mpt_torch.io.video.frames import IMAGE_SUFFIXES
+from mpt_torch.system.listing import children
+from mpt_torch.system.messages import explain
+
+VIDEO_SUFFIXES = {
+    *(".3gp", ".asf", ".avi", ".dav", ".flv", ".h264", ".h265", ".hevc", ".m2ts", ".m4v", ".mjpeg", ".mkv", ".mov"),
+    *(".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv", ".y4m"),
+}
+TABLE_SUFFIXES = {".csv", ".jsonl", ".parquet", ".tsv", ".txt"}
+DETECTION_SUFFIXES = TABLE_SUFFIXES | {".json"}
+_WORKBOOK_SUFFIXES = {".ods", ".xls", ".xlsx"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One video: its frames, its stored detections, or both."""
+
+    name: str
+    path: Path
+    frames: Path | None = None  # a video file or a folder of images
+    detections: Path | None = None  # a table, COCO JSON or a folder of YOLO labels
+    embeddings: Path | None = None
+    warps: Path | None = None
+    frame_rate: float | None = None
+    length: int | None = None
+    classes: Path | None = None
+    times: Path | None = None
+    stride: int = 1  # only frames 1, 1 + stride, ... were looked at for the stored detections
+    paired: bool = False  # the detections were named apart from the frames, which give all else
+    class_names: tuple[tuple[int, str], ...] = ()  # of a sequence folder, by class number
+    class_list: Path | None = None  # the file that names the classes of YOLO labels
+    aliases: tuple[str, ...] = (ANY,)  # what it is called in detections that may be of several videos
+    size: tuple[int, int] | None = None  # height and width, as a sequence folder states them
+    missing_video: str | None = None  # the one that a sequence folder remembers, where it is there no more
+    error: str | None = None  # why it cannot be tracked
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file, or folder of images, that is read for it."""
+        paths = [self.frames, *(getattr(self, part) for part in FILES), self.class_list]
+        return [path for path in paths if path] + [info for info in [self.path / "seqinfo.ini"] if info.is_file()]
+
+
+def absolute(path: Path) -> Path:
+    """Links keep their own names."""
+    return path.resolve() if ".." in path.parts else path.absolute()
+
+
+def is_sequence(folder: Path) -> bool:
+    """Whether a folder is laid out as MOTChallenge's are."""
+    return any((folder / name).exists() for name in (FILES["detections"], "seqinfo.ini", "gt/gt.txt"))
+
+
+def read_sequence(folder: Path) -> Source:
+    """A MOTChallenge sequence folder. What is wrong with its seqinfo.ini is left in `error`."""
+    info, error = SequenceInfo(), None
+    try:
+        info = read_seqinfo(folder / "seqinfo.ini") if (folder / "seqinfo.ini").exists() else info
+    except (ValueError, OSError) as problem:
+        error = explain(problem)
+    images = folder / info.images
+    has_images = images.is_dir() and any(path.suffix.lower() in IMAGE_SUFFIXES for path in images.iterdir())
+    frames = images if has_images else next(iter(children(folder, VIDEO_SUFFIXES)), None)
+    if frames is None and info.video:
+        frames = info.video.find(folder)
+    stored = {part: folder / name for part, name in FILES.items() if os.path.lexists(folder / name)}
+    if frames is None and "detections" not in stored:
+        error = error or f"{folder} has neither det/det.txt nor frames"
+    source = Source(absolute(folder).name, folder, frames, frame_rate=info.frame_rate, length=info.length)
+    missing = info.video.absolute if info.video and frames is None else None
+    source = replace(source, class_names=tuple(info.class_names.items()), missing_video=missing, size=info.size)
+    return replace(source, stride=info.stride, error=error, **stored)  # type: ignore[arg-type]
+
+
+def file_source(path: Path) -> Source:
+    """A video or a detection file, by its suffix."""
+    if path.suffix.lower() in DETECTION_SUFFIXES:
+        return Source(path.stem, path, detections=path)
+    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
+        return Source(path.stem, path, detections=path, error=f"{path} is a workbook; save its sheet as CSV")
+    return Source(path.stem, path, frames=path)

@@ -1,0 +1,91 @@
+"""A source's stored detections, whatever their format, in the pixels of its frames."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mpt_torch.io.sources.source import Source
+from mpt_torch.io.tables import coco, mot, yolo
+from mpt_torch.io.tables.frame_names import Labels, Subject
+from mpt_torch.io.video.frames import IMAGE_SUFFIXES
+from mpt_torch.system.listing import children
+
+_RELATIVE = 2  # boxes that reach no further are in 0..1 of the image
+
+
+class StoredDetections:
+    """Gives rows `[R, 6 or 7]` of frame, x1, y1, x2, y2, score, class. Reading them fills the attributes.
+
+    Attributes:
+        class_names: by number; empty if the file has none.
+        notes: sentences about what had to be assumed.
+    """
+
+    def __init__(self, source: Source) -> None:
+        assert source.detections is not None
+        self.source, self.path = source, source.detections
+        self.class_names, self.notes = dict(source.class_names), list[str]()
+        self.is_coco = self.path.suffix.lower() == ".json" and not self.path.is_dir()
+        self.is_table = not self.is_coco and not self.path.is_dir()
+        self._first_frame: int | None = None
+
+    @property
+    def first_frame(self) -> int:
+        """The number that the video's first frame has here: 1, unless the file has a lower one."""
+        if self._first_frame is None and self.is_table:
+            self._first_frame = min(mot.survey_detections(self.path).first_frame, 1)
+        return self._labels.first_frame if self._first_frame is None else self._first_frame
+
+    def whole(self) -> np.ndarray:
+        """All rows, in the file's order."""
+        if self.is_table:
+            rows = mot.read_detections(self.path, self.source.classes, self.class_names)
+            self._first_frame = int(rows[:, 0].min(initial=1))
+            return next(self._in_pixels([rows]))
+        rows, _, names, size = self._labels
+        self.class_names.update(yolo.read_class_names(self.source.class_list) if self.source.class_list else names)
+        if _are_relative(rows):
+            size = (1, 1)
+        elif size and self._size and size != self._size:
+            self.notes.append(
+                f"its boxes were scaled from images of {size[1]:g}x{size[0]:g} "
+                f"to the video's {self._size[1]}x{self._size[0]}"
+            )
+        return _scaled(rows, np.divide(self._size, size)) if size and self._size else rows
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """A table's rows, whole frames at a time. Raises `mot.UnsortedError` where only `whole` will do."""
+        return self._in_pixels(mot.detection_chunks(self.path, self.source.classes, self.class_names))
+
+    def _in_pixels(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        relative = None
+        for rows in chunks:
+            if relative is None and len(rows):
+                relative = self.source.paired and _are_relative(rows)
+            yield _scaled(rows, np.array(self._size)) if relative else rows
+
+    @cached_property
+    def _labels(self) -> Labels:
+        frames = self.source.frames
+        images = [path.stem for path in children(frames, IMAGE_SUFFIXES)] if frames and frames.is_dir() else []
+        return (coco.read_coco if self.is_coco else yolo.read_labels)(self.path, Subject(self.source.aliases, images))
+
+    @cached_property
+    def _size(self) -> tuple[int, int] | None:
+        if self.source.frames is None:
+            return self.source.size
+        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
+
+        return probe(self.source.frames).size
+
+
+def _are_relative(rows: np.ndarray) -> bool:
+    return bool(np.fmax.reduce(np.abs(rows[:, 1:5]), None, initial=0) <= _RELATIVE)
+
+
+def _scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """`factors` `[2]` are for y and x."""
+    rows = rows.copy()
+    rows[:, 1:5] *= np.tile(factors[::-1], 2)
+    return rows
