@@ -4,11 +4,26 @@ import time
 import warnings
 from dataclasses import asdict
 
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from mpt_torch.archive.recipes import gives_same_tracks
 from mpt_torch.archive.records import FORMAT_VERSION, NewerFormatError, check_version
 from mpt_torch.archive.video import Position, Video
 from mpt_torch.archive.workspace import CHECKPOINT
 from mpt_torch.io.saved_state import read_saved, save_state
+from mpt_torch.system.messages import explain
 from mpt_torch.tracking.tracker import Tracker
+
+
+class _Notes(BaseModel):
+    """What a checkpoint holds beside the tracker's state."""
+
+    task: tuple[str, str]
+    position: Position
+    lengths: dict[str, NonNegativeInt]
+    tracked: bool
+    remarks: list[str] = []
+    class_names: dict[int, str] = {}
 
 
 def is_due(video: Video) -> bool:
@@ -26,6 +41,8 @@ def save_checkpoint(video: Video) -> None:
         "position": asdict(video.position),
         "lengths": {name: len(video.spools[name]) for name in video.made},
         "tracked": video.state is not None,
+        "remarks": video.notes,
+        "class_names": video.names,
     }
     state = video.state or Tracker(video.settings).init_state(1, 1)
     save_state(video.workspace.path(CHECKPOINT), state, video.settings, notes=notes)
@@ -45,20 +62,27 @@ def resume(video: Video) -> None:
     try:
         state, _, notes = read_saved(path, video.settings)
         check_version(notes["version"], path)
-        if notes["task"] != [video.task.recipe, video.task.inputs] or set(notes["lengths"]) != set(video.made):
+        saved = _Notes.model_validate(notes)
+        recipe, inputs = saved.task
+        same = inputs == video.task.inputs and gives_same_tracks(video.job, video.task, recipe)
+        if not same or set(saved.lengths) != set(video.made):
             raise ValueError("its settings or its input changed")
-        position = Position(**notes["position"])
         for name in video.made:
-            video.spools[name].cut(notes["lengths"][name])
-        video.position, video.state = position, state if notes["tracked"] else None
+            video.spools[name].cut(saved.lengths[name])
+        position = saved.position
+        video.position, video.state = position, state if saved.tracked else None
     except NewerFormatError:
         raise
     except (ValueError, LookupError, TypeError, FileNotFoundError) as error:
-        warnings.warn(f"{video.name} starts again, as its checkpoint cannot be used: {error}", stacklevel=2)
+        reason = "it is damaged" if isinstance(error, ValidationError | LookupError | TypeError) else explain(error)
+        warnings.warn(f"{video.name} starts again, as its checkpoint cannot be used: {reason}", stacklevel=2)
         path.unlink(missing_ok=True)
         for name in video.made:
             video.spools[name].cut()
         return
+    video.remembered_names = saved.class_names
+    for remark in saved.remarks:
+        video.note(remark)
     video.resumed_at = position.next_frame if video.job.tracks else position.last_frame + video.stride
     if video.complete:
         video.first_share = video.rows_of(position.next_frame, position.next_frame).start

@@ -18,8 +18,10 @@ import torch
 from mpt_torch import __version__
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
-from mpt_torch.archive.records import read_record
-from mpt_torch.archive.worker import Order, run_share
+from mpt_torch.archive.records import is_drawn, read_record
+from mpt_torch.archive.worker import Order, Report, run_share
+from mpt_torch.system.devices import DeviceLostError
+from mpt_torch.system.stages import stage
 
 try:
     import dask
@@ -46,13 +48,15 @@ def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally, scheduler: str
     """Run `tasks` at the address or scheduler file `scheduler`, or else on so many new local `workers`."""
     target: dict[str, Any]
     with ExitStack() as stack:
-        if scheduler is None:
-            target = {"address": stack.enter_context(_local_cluster(workers or 1, job.device))}
-        elif scheduler.endswith(".json"):
-            target = {"scheduler_file": _awaited(scheduler)}
-        else:
-            target = {"address": scheduler}
-        _Dispatcher(stack.enter_context(Client(**target)), job, tasks, tally).run()
+        with stage("waiting for the cluster", once=True):
+            if scheduler is None:
+                target = {"address": stack.enter_context(_local_cluster(workers or 1, job.device))}
+            elif scheduler.endswith(".json"):
+                target = {"scheduler_file": _awaited(scheduler)}
+            else:
+                target = {"address": scheduler}
+            client = stack.enter_context(Client(**target))
+        _Dispatcher(client, job, tasks, tally).run()
 
 
 def _awaited(file: str) -> str:
@@ -100,7 +104,8 @@ class _Dispatcher:
         self.weight = sum(task.weight for task in tasks)
         self.orphans: deque[_Share] = deque()
         self.running: dict[str, tuple[Future, _Share]] = {}
-        self.heard: deque[tuple[str, Any]] = deque()  # filled by the client's thread
+        self.broken: dict[str, str] = {}  # the workers whose device has failed, and how
+        self.heard: deque[dict[str, Any]] = deque()  # filled by the client's thread
         self.topic = f"mpt-{uuid.uuid4().hex}"
 
     def run(self) -> None:
@@ -111,8 +116,11 @@ class _Dispatcher:
                 workers = self.client.nthreads()
                 for address in list(self.running):
                     self._collect(address, alive=address in workers)
-                idle = [address for address in workers if address not in self.running]
-                for address, share in zip(idle, self._shares(len(idle), len(workers)), strict=False):
+                sound = [address for address in workers if address not in self.broken]
+                if workers and not sound and (self.waiting or self.orphans):
+                    raise DeviceLostError(f"no worker is left with a device: {self.broken[next(iter(workers))]}")
+                idle = [address for address in sound if address not in self.running]
+                for address, share in zip(idle, self._shares(len(idle), len(sound)), strict=False):
                     self._submit(address, share)
                 if not workers and not warned:
                     warnings.warn("the scheduler has no workers; waiting for one", stacklevel=2)
@@ -123,7 +131,7 @@ class _Dispatcher:
                 self.client.cancel([future for future, _ in self.running.values()])
 
     def _hear(self, event: tuple[float, dict[str, Any]]) -> None:
-        self.heard.extend(event[1]["progress"].items())
+        self.heard.append(event[1])
 
     def _wait(self) -> None:
         if self.running:
@@ -132,8 +140,14 @@ class _Dispatcher:
         elif self.waiting or self.orphans:
             time.sleep(_POLL)
         while self.heard:
-            name, progress = self.heard.popleft()
-            self.tally.advance(name, Progress(*progress))
+            news = self.heard.popleft()
+            if not self.tally.frames:  # the time that workers take to start says nothing of the pace
+                self.tally.start_clock(news["elapsed"])
+            for name, progress in news["progress"].items():
+                self.tally.advance(name, Progress(*progress))
+            self.tally.worker_stages.pop(news["address"], None)
+            if news["stage"] and news["address"] in self.running:
+                self.tally.worker_stages[news["address"]] = news["stage"]
 
     def _shares(self, count: int, workers: int) -> list[_Share]:
         """Up to `count`. They shrink as the work runs out, so that the workers end together."""
@@ -148,7 +162,8 @@ class _Dispatcher:
         return shares
 
     def _submit(self, address: str, share: _Share) -> None:
-        order = Order(self.job, share.tasks, self.weight / sum(own.weight for own in share.tasks), self.topic)
+        scale = self.weight / sum(own.weight for own in share.tasks)
+        order = Order(self.job, share.tasks, scale, self.topic)
         future = self.client.submit(run_share, __version__, order, workers=[address], key=f"mpt-{uuid.uuid4().hex}")
         self.running[address] = future, share
 
@@ -161,24 +176,34 @@ class _Dispatcher:
         except (KilledWorker, CancelledError, TimeoutError):
             report = None
         del self.running[address]
+        self.tally.worker_stages.pop(address, None)
         if report is None:
             future.cancel()
             self._adopt(share)
-            return
+        else:
+            self._take(address, share, report)
+
+    def _take(self, address: str, share: _Share, report: Report) -> None:
         for message in report.warnings:
             warnings.warn(message, stacklevel=2)
         for outcome in report.outcomes:
             self.tally.conclude(outcome)
         self.tally.spend(report.seconds)
+        for description in report.descriptions:
+            self.tally.describe(description)
+        if report.device_failure:
+            self.broken[address] = report.device_failure
+            warnings.warn(f"the worker {address} gets no more work: {report.device_failure}", stacklevel=2)
+            self.waiting.extendleft(task for task in share.tasks[::-1] if task.source.name not in self.tally.outcomes)
 
     def _adopt(self, share: _Share) -> None:
         """A dead worker's share goes on from its checkpoints, in halves, in case one of its videos was the cause."""
         left = []
         for task in share.tasks:
-            if (count := read_record(self.job, task)[0]) is None:
-                left.append(task)
+            if (record := read_record(self.job, task)[0]) and is_drawn(self.job, task.source, record):
+                self.tally.conclude(Outcome(task.source.name, "done", record.count, notes=tuple(record.notes)))
             else:
-                self.tally.conclude(Outcome(task.source.name, "done", count))
+                left.append(task)
         if len(left) > 1:
             self.orphans += [_Share(left[::2]), _Share(left[1::2])]
         elif left and share.deaths + 1 < _TRIES:

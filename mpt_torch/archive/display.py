@@ -1,26 +1,18 @@
 """A job's progress and summary on the terminal."""
 
 import sys
-import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from datetime import timedelta
-from typing import Any, Self, TextIO
+from typing import Any, Self
 
 from mpt_torch.archive.job import Job
 from mpt_torch.archive.progress import Outcome, Tally
 from mpt_torch.io.sources.discovery import Source
-
-_FIRST_LINE, _LINE_EVERY = 4.0, 60.0  # seconds, where the output is a log; the pause doubles from one to the other
-
-
-def _say(line: str, stream: TextIO | None = None) -> None:
-    """A file name that the terminal cannot spell must not end the job."""
-    stream = stream or sys.stdout
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+from mpt_torch.system.messages import some_of
+from mpt_torch.system.stages import current_stage, duration, percent
+from mpt_torch.system.terminal import logging_progress, say
 
 
 class Display(Tally):
@@ -38,47 +30,52 @@ class Display(Tally):
 
             options: dict[str, Any] = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
             console = Console(stderr=True, soft_wrap=True)
+            self._stack.enter_context(logging_progress(lambda: None))  # the bar stands in for any other lines
             self._stack.enter_context(Live(console=console, get_renderable=self._bar, **options))
         else:
-            ended = threading.Event()
-            threading.Thread(target=self._log, args=(ended,), daemon=True).start()
-            self._stack.callback(ended.set)
+            self._stack.enter_context(logging_progress(self.status))
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
     def status(self) -> str:
-        """One line on how far the job is."""
-        left = "" if (seconds := self.seconds_left) is None else f", {timedelta(seconds=round(seconds))} left"
-        return (
-            f"{self.share:.0%}, {len(self.outcomes)} of {len(self._sources)} sources, {self.rate:,.1f} frames/s{left}"
-        )
+        """One line on how far the job is. While a long stage holds the frames up, it is about that stage."""
+        sources = f"{len(self.outcomes)} of {len(self._sources)} sources"
+        if own := current_stage():
+            return f"{sources}; {own}"
+        elsewhere = "".join(f"; {stage}" for stage in list(self.worker_stages.values())[:2])
+        if not self.frames:
+            return sources + (elsewhere or f"; starting, {duration(time.monotonic() - self.started)} so far")
+        if not (seconds := self.seconds_left):  # the length is unknown, or all frames are through
+            return f"{sources}, {self.frames:,} frames, {self.rate:,.1f} frames/s{elsewhere}"
+        left = f"{duration(seconds)} left{' without the drawing' * self._job.render}"
+        return f"{percent(self.share)}, {sources}, {self.rate:,.1f} frames/s, {left}{elsewhere}"
 
     def _bar(self) -> Any:
         from rich.progress_bar import ProgressBar
         from rich.table import Table
+        from rich.text import Text
 
+        if own := current_stage():
+            bar = ProgressBar(own.total or None, own.done, width=20)
+        else:
+            bar = ProgressBar(1, self.share, width=20)
         row = Table.grid(padding=(0, 1))
-        row.add_row(ProgressBar(1, self.share, width=20), self.status())
+        row.add_row(bar, Text(self.status()))
         return row
-
-    def _log(self, ended: threading.Event) -> None:
-        pause = _FIRST_LINE
-        while not ended.wait(pause):
-            if self.frames:
-                _say(self.status(), sys.stderr)
-                pause = min(2 * pause, _LINE_EVERY)
 
     def conclude(self, outcome: Outcome) -> None:
         """Print a source's line as soon as it has ended."""
         super().conclude(outcome)
-        if outcome.status == "done":
+        if outcome.only_drawn:
+            say(f"{self._job.targets(self._sources[outcome.name])[1]}: drawn from the finished result")
+        elif outcome.status == "done":
             target = self._job.targets(self._sources[outcome.name])[0]
             resumed = "" if outcome.resumed_at is None else f", resumed at frame {outcome.resumed_at}"
-            _say(f"{target}: {outcome.count} {'tracks' if self._job.tracks else 'detections'}{resumed}")
+            say(f"{target}: {outcome.count} {'tracks' if self._job.tracks else 'detections'}{resumed}")
         elif outcome.status == "failed" and len(self._sources) > 1:
-            _say(f"failed: {self._failure(outcome)}", sys.stderr)
+            say(f"failed: {self._failure(outcome)}", sys.stderr)
 
     def _failure(self, outcome: Outcome) -> str:
         path, error = str(self._sources[outcome.name].path), str(outcome.error)
@@ -87,22 +84,31 @@ class Display(Tally):
     def interrupted(self) -> None:
         """Say what Ctrl-C has left."""
         finished = len(self.outcomes) - len(self.having("failed"))
-        _say(f"interrupted after {finished} of {len(self._sources)} sources; the same command goes on", sys.stderr)
+        say(f"interrupted after {finished} of {len(self._sources)} sources; the same command goes on", sys.stderr)
 
     def summarise(self) -> None:
-        """Print the counts and the time by stage. Raises a ValueError that names the sources that failed."""
+        """Print the counts, the notes and the time by stage. Raises a ValueError that names the sources that failed."""
         done, skipped, failed = map(self.having, ("done", "skipped", "failed"))
         if failed and len(self._sources) == 1:
             raise ValueError(self._failure(failed[0]))
         elapsed = time.monotonic() - self.started
         counts = f"{len(done)} done, {len(skipped)} skipped as finished, {len(failed)} failed"
-        _say(f"{counts}: {self.frames:,} frames in {elapsed:.1f} s, {self.frames / elapsed:,.1f} frames/s")
+        pace = f"{self.frames:,} frames in {elapsed:.1f} s, {self.frames / elapsed:,.1f} frames/s"
+        say(f"{counts}: {pace if self.frames else f'{elapsed:.1f} s'}")
         for change, count in Counter(self.changes[own.name] for own in done if own.name in self.changes).items():
-            _say(f"{count} done again because {change}")
+            say(f"{count} done again because {change}")
+        noted: dict[str, list[str]] = defaultdict(list)
+        for outcome in (*done, *skipped):
+            for note in outcome.notes:
+                noted[note].append(outcome.name)
+        for note, names in noted.items():
+            say(f"note: {some_of(sorted(names))}: {note}")
+        for description in self.descriptions:
+            say(f"used: {description}")
         if total := sum(self.seconds.values()):
             spent = ((stage, seconds) for stage, seconds in self.seconds.items() if seconds >= total / 2000)
-            _say("time: " + ", ".join(f"{stage} {seconds / total:.1%}" for stage, seconds in spent))
+            say("time: " + ", ".join(f"{stage} {seconds / total:.1%}" for stage, seconds in spent))
         if failed:
             causes = "".join(f"\n  {self._failure(outcome)}" for outcome in failed)
-            _say(f"failed: {', '.join(outcome.name for outcome in failed)}")
+            say(f"failed: {', '.join(outcome.name for outcome in failed)}")
             raise ValueError(f"{len(failed)} of {len(self._sources)} sources failed:{causes}")

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from mpt_torch.archive.video import Video
+from mpt_torch.system.devices import raise_if_device_lost
+from mpt_torch.system.messages import explain
 
 Work = TypeVar("Work")
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # these would end every other video too
@@ -17,21 +19,26 @@ def describe(error: Exception) -> str:
     """One line for the summary."""
     if os.environ.get("MPT_DEBUG"):
         traceback.print_exception(error)
-    line = (str(error).strip().splitlines() or [""])[0]
+    line = (explain(error).strip().splitlines() or [""])[0]
     return line if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: {line}"
+
+
+def raise_if_general(error: Exception, device: str) -> None:
+    """End the job if every other video would meet the same error, so that none is to blame."""
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        raise error
+    raise_if_device_lost(error, device)
 
 
 @contextmanager
 def isolate_fault(video: Video) -> Iterator[None]:
-    """An error in the block is this video's alone."""
+    """An error in the block is this video's alone, unless it concerns the whole job."""
     try:
         yield
     except Exception as error:
-        code = error.errno if isinstance(error, OSError) else None
-        if code in NO_ROOM:
-            raise
-        if code == errno.EFBIG:
-            video.error = f"cannot write to {video.job.output}: {os.strerror(code)}"
+        raise_if_general(error, video.job.device)
+        if isinstance(error, OSError) and error.errno == errno.EFBIG:
+            video.error = f"cannot write to {video.job.output}: {os.strerror(errno.EFBIG)}"
         video.error = video.error or describe(error)
 
 
@@ -42,8 +49,8 @@ def run_isolating_faults(
     if len(work) > 1:
         try:
             return function(work)
-        except (ValueError, RuntimeError, MemoryError):
-            pass
+        except (ValueError, RuntimeError, MemoryError) as error:
+            raise_if_general(error, videos[0].job.device)
     for part, video in zip(work, videos, strict=True):
         with isolate_fault(video):
             function([part])

@@ -1,4 +1,4 @@
-"""What has become of a job's sources so far."""
+"""What has become of a job's sources so far, and how long the rest will take."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from mpt_torch.archive.job import Task
+from mpt_torch.system.stages import seconds_preparing
 from mpt_torch.system.stopwatch import STAGES
 
 
@@ -19,6 +20,8 @@ class Outcome:
     frames: int = 0  # that this run took
     resumed_at: int | None = None  # the first frame after the checkpoint
     error: str | None = None
+    notes: tuple[str, ...] = ()  # what its user should know, such as an assumed frame rate
+    only_drawn: bool = False  # its result was finished, and this run added the video
 
 
 class Progress(NamedTuple):
@@ -27,6 +30,7 @@ class Progress(NamedTuple):
     first_share: float  # where this run found it, in 0..1
     share: float
     frames: int
+    own_pace: bool = False  # it is hardly quicker once the others have ended, as with stored detections
 
 
 class Tally:
@@ -35,39 +39,49 @@ class Tally:
     def __init__(self) -> None:
         self.outcomes: dict[str, Outcome] = {}
         self.changes: dict[str, str] = {}  # why an earlier result no longer holds
+        self.descriptions: list[str] = []  # of the devices, engines and choices that were used, each once
+        self.worker_stages: dict[str, str] = {}  # the long stage that each of a cluster's workers is in
         self.seconds = dict.fromkeys(STAGES, 0.0)
         self.total = self.frames = 0
-        self.started = self._working_since = time.monotonic()
+        self.started = time.monotonic()
+        self._origin = working_clock()
         self._weights: dict[str, int] = {}
-        self._progress: dict[str, Progress] = {}
-        self._all = self._left = self._gained = 0.0
+        self._under_way: dict[str, tuple[Progress, float]] = {}  # each with the time of its first report
+        self._all = self._unbegun = self._ended = self._gained = 0.0  # weights; `_gained` is what the frames covered
 
     def begin(self, tasks: Sequence[Task]) -> None:
-        """The work that is left, beside the sources that have their outcome already."""
-        self._weights = {task.source.name: task.weight for task in tasks}
-        self._all = self._left = sum(self._weights.values())
+        """More work, beside the sources that have their outcome already."""
+        if not self.frames:
+            self.start_clock()
+        self._weights |= {task.source.name: task.weight for task in tasks}
+        self._all += (added := sum(task.weight for task in tasks))
+        self._unbegun += added
         self.total = len(self.outcomes) + len(tasks)
 
+    def start_clock(self, seconds_ago: float = 0.0) -> None:
+        """Say when the work began from which the pace is judged."""
+        self._origin = working_clock() - seconds_ago
+
     def advance(self, name: str, progress: Progress) -> None:
-        """A source has got further."""
+        """A source has been opened, or has got further."""
         if name in self.outcomes or name not in self._weights:
             return
-        if not self.frames:  # loading the networks says nothing of the pace
-            self._working_since = time.monotonic()
-        before = self._progress.get(name, Progress(0, 0, 0))
-        step = (progress.share - before.share) * self._weights[name]
-        self._left -= step
-        self._gained += step - (progress.first_share - before.first_share) * self._weights[name]
+        weight = self._weights[name]
+        self._unbegun -= weight * (name not in self._under_way)
+        before, since = self._under_way.get(name, (Progress(0, 0, 0), self.elapsed))
+        self._gained += weight * ((progress.share - progress.first_share) - (before.share - before.first_share))
         self.frames += progress.frames - before.frames
-        self._progress[name] = progress
+        self._under_way[name] = progress, since
 
     def conclude(self, outcome: Outcome) -> None:
         """A source has ended."""
-        last = self._progress.get(outcome.name, Progress(0, 0, 0))
-        # The part of a failed source that was never read took no time.
-        unread = 1 - last.share if outcome.status == "failed" else 0
-        self.advance(outcome.name, Progress(last.first_share + unread, 1, max(outcome.frames, last.frames)))
-        self._progress.pop(outcome.name, None)
+        last, _ = self._under_way.get(outcome.name, (Progress(0, 0, 0), 0))
+        frames = max(outcome.frames, last.frames)
+        # What was never read took no time, and says nothing of the pace.
+        share = 1 if outcome.status == "done" and frames else last.share
+        self.advance(outcome.name, Progress(last.first_share, share, frames))
+        if self._under_way.pop(outcome.name, None):
+            self._ended += self._weights[outcome.name]
         self.outcomes[outcome.name] = outcome
 
     def spend(self, seconds: Mapping[str, float]) -> None:
@@ -75,22 +89,48 @@ class Tally:
         for stage, spent in seconds.items():
             self.seconds[stage] += spent
 
+    def describe(self, description: str) -> None:
+        """Add what a runner ran on."""
+        if description and description not in self.descriptions:
+            self.descriptions.append(description)
+
     def having(self, status: str) -> list[Outcome]:
         """The outcomes of one kind."""
         return [outcome for outcome in list(self.outcomes.values()) if outcome.status == status]
 
     @property
-    def share(self) -> float:
-        """Of this run's work, in 0..1."""
-        return min(max(1 - self._left / self._all, 0), 1) if self._all else 0
+    def elapsed(self) -> float:
+        """Seconds of work, without loading, compiling and waiting."""
+        return max(working_clock() - self._origin, 1e-9)
 
     @property
     def rate(self) -> float:
         """Frames a second."""
-        return self.frames / max(time.monotonic() - self._working_since, 1e-9)
+        return self.frames / self.elapsed
+
+    @property
+    def share(self) -> float:
+        """Of this run's time, in 0..1; or of its bytes, while the pace is unknown."""
+        if (left := self.seconds_left) is not None:
+            return self.elapsed / (self.elapsed + left)
+        return self._ended / self._all if self._all else 0
 
     @property
     def seconds_left(self) -> float | None:
-        """At the pace so far."""
-        elapsed = time.monotonic() - self._working_since
-        return max(self._left, 0) * elapsed / self._gained if self._gained > 0 else None
+        """At the pace so far. Bytes say little of time, so they count only for sources that have given no frame."""
+        if not self.frames or self._gained <= 0:
+            return None
+        elapsed, frames, unknown, slowest = self.elapsed, 0.0, self._unbegun, 0.0
+        for name, (own, since) in list(self._under_way.items()):
+            if (gain := own.share - own.first_share) <= 0:
+                unknown += self._weights[name] * (1 - own.share)
+                continue
+            frames += own.frames * (1 - own.share) / gain
+            if own.own_pace:
+                slowest = max(slowest, (elapsed - since) * (1 - own.share) / gain)
+        return max(elapsed * (frames / self.frames + unknown / self._gained), slowest)
+
+
+def working_clock() -> float:
+    """A clock that is put back by the time that each loading, compiling or waiting has taken."""
+    return time.monotonic() - seconds_preparing()

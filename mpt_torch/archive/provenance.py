@@ -2,12 +2,14 @@
 
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
 
 from mpt_torch.archive.stamps import digest, sampled
+from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.replacing import HIDDEN
 
 
@@ -25,7 +27,19 @@ class Provenance(BaseModel):
     stride: PositiveInt = 1
     class_names: dict[int, str] = {}
     skip_damaged: bool = False
-    output: str | None = None  # where the result was written, to find a source that has moved with it
+    start: float | None = None  # the seconds of --start and --end
+    end: float | None = None
+    relative: dict[str, str] = {}  # those two paths from the result's folder, for a source that moves with it
+
+    @classmethod
+    def of(cls, source: Source, output: Path, **reading: Any) -> "Provenance":
+        """For a result of `source` in the folder `output`."""
+        paths = {"source": source.path, "frames": source.frames}
+        absolute = {name: str(path.absolute()) for name, path in paths.items() if path}
+        relative = {}
+        with suppress(ValueError):  # on another drive
+            relative = {name: os.path.relpath(path, output) for name, path in absolute.items()}
+        return cls.model_validate(absolute | reading | {"relative": relative})
 
 
 def record_file(result: Path, name: str) -> Path:
@@ -45,10 +59,17 @@ def provenance_of(result: Path) -> Provenance | None:
         return None
 
 
+def keep_provenance(result: Path, aside: Path) -> None:
+    """Give a result that was set aside a copy of its record, before the next result's takes its place."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(record_file(result, result.stem).read_bytes())
+        record["results"] = {aside.name: record["results"][result.name]}
+        record_file(aside, aside.stem).write_text(json.dumps(record))
+
+
 def _moved(found: Provenance, folder: Path) -> dict[str, Any]:
     """The paths of a source that is gone from its place, but lies as it did relative to the result."""
-    if not found.output or Path(found.source).exists():
+    if "source" not in found.relative or Path(found.source).exists():
         return {}
-    old = {name: path for name in ("source", "frames") if (path := getattr(found, name))}
-    new = {name: (folder / os.path.relpath(path, found.output)).resolve() for name, path in old.items()}
-    return {name: str(path) for name, path in new.items()} if new["source"].exists() else {}
+    paths = {name: (folder / found.relative[name]).resolve() for name in found.relative.keys() & {"source", "frames"}}
+    return {name: str(path) for name, path in paths.items()} if paths["source"].exists() else {}

@@ -3,11 +3,15 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from mpt_torch.archive.records import write_record
+from mpt_torch.archive.drawing import draw
+from mpt_torch.archive.provenance import Provenance, keep_provenance
+from mpt_torch.archive.records import SEQUENCE_FILES, Record, write_record
+from mpt_torch.archive.stamps import origins_of, sampled
 from mpt_torch.archive.video import Video
 from mpt_torch.batch.clips import warn_if_ignored, warn_if_untrackable
 from mpt_torch.engines.revisions import apply_revisions
@@ -18,6 +22,8 @@ from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import FRAME, ID
 from mpt_torch.system.atomic import sync_file
+from mpt_torch.system.replacing import make_way
+from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
 
 _ROWS = 1 << 15  # written at once
@@ -26,29 +32,57 @@ _FRAMES = 256
 
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     """Post-process and write a tracked video, and give its number of tracks."""
-    job = video.job
+    job, source = video.job, video.source
     warn_if_untrackable(video.outline(), video.settings)
     warn_if_ignored(video.name, video.position.ignored)
-    with stopwatch("post-processing"):
+    with stopwatch("post-processing"), stage(f"post-processing {video.name}"):
         whole = _postprocessed(video) if job.post else None
-    with stopwatch("writing"):
-        staged = [video.workspace.path("result.partial")]
+    targets, staged = job.targets(source), [video.workspace.path("result.partial")]
+    with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         ids: set[float] = set()
-        with TrackWriter(staged[0], job.format) as writer:
+        frames = range(video.first_frame, video.position.last_frame + 1, video.stride)
+        with TrackWriter(staged[0], job.format, video.names, frames) as writer:
             for rows in _online(video) if whole is None else [whole]:
                 writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
                 ids.update(np.unique(rows[:, ID]).tolist())
         sync_file(staged[0])
-        if job.render:
-            from mpt_torch.io.rendering import render_source
-
-            staged.append(video.workspace.path("render.mp4"))
-            render_source(video.source, _joined(video) if whole is None else whole, staged[1])
-        files = dict(zip(job.targets(video.source), staged, strict=True))
-        write_record(job, video.task, files, len(ids))
+    if job.render:
+        staged.append(video.workspace.path("render.mp4"))
+        with stopwatch("drawing"):
+            rows = np.concatenate(list(_online(video))) if whole is None else whole
+            draw(job, source, rows, staged[1], video.names, video.array("warps"))
+    with stopwatch("writing"):
+        files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
+        for target, path in files.items():
+            if aside := make_way(target, path, origins, scratch=video.workspace.folder):
+                keep_provenance(target, aside)
+        _record(video, files, len(ids))
         for target, path in reversed(files.items()):
             path.replace(target)
     return len(ids)
+
+
+def _record(video: Video, files: dict[Path, Path], count: int) -> None:
+    """Vouch for the `files` that are about to move to the paths they are keyed by. It holds once they are there."""
+    job, source, task = video.job, video.source, video.task
+    provenance = Provenance.of(
+        source,
+        job.output,
+        frame_rate=None if video.rate_assumed else video.frame_rate,
+        size=video.size,
+        first_frame=video.first_frame,
+        last_frame=video.position.last_frame,
+        stride=video.stride,
+        class_names=video.names,
+        skip_damaged=job.skip_damaged,
+        start=job.start,
+        end=job.end,
+    )
+    results = {target.relative_to(job.output).as_posix(): sampled(staged) for target, staged in files.items()}
+    record = Record(
+        recipe=task.recipe, inputs=task.inputs, results=results, count=count, notes=video.notes, provenance=provenance
+    )
+    write_record(job, source, record)
 
 
 def _online(video: Video) -> Iterator[np.ndarray]:
@@ -89,12 +123,13 @@ def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
     """Write what was seen in a video as a sequence folder, and give its number of detections."""
     if video.first_frame != 1:
         raise ValueError(f"{video.source.detections} counts frames from {video.first_frame}; a sequence counts from 1")
-    with stopwatch("writing"):
+    with stopwatch("writing"), stage(f"writing {video.name}") as progress:
         folder, (target,) = video.workspace.path("result.partial"), video.job.targets(video.source)
         homographies = any((warps[:, 2] != (0, 0, 1)).any() for warps in _parts(video, "warps"))
         stride, count = video.stride, 0
         # Stored warps may lead into frames that the stride skips, so every frame is given.
-        with SequenceWriter(folder, video.name, video.frame_rate, stride, homographies) as writer:
+        about: dict[str, Any] = {"class_names": video.names, "video": video.source.frames, "target": target}
+        with SequenceWriter(folder, video.name, video.frame_rate, stride, homographies, **about) as writer:
             for first in range(1, video.position.last_frame + 1, _FRAMES):
                 frames = np.arange(first, min(first + _FRAMES, video.position.last_frame + 1))
                 rows = video.rows_of(first, int(frames[-1]))
@@ -103,9 +138,11 @@ def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
                 parts = [None if (own := video.array(name)) is None else own[at] for name, at in indices.items()]
                 writer.write(frames, *parts)  # type: ignore[arg-type]
                 count = rows.stop
+                progress(first, video.position.last_frame)
             writer.finish(video.size[::-1] if video.size else None, video.source.length)
-        names = [name for name in ("seqinfo.ini", *reversed(FILES.values())) if (folder / name).exists()]
-        write_record(video.job, video.task, {target / name: folder / name for name in names}, count)
+        names = [name for name in SEQUENCE_FILES if (folder / name).exists()]
+        make_way(target, folder, origins_of(video.source, video.task.inputs), SEQUENCE_FILES, video.workspace.folder)
+        _record(video, {target / name: folder / name for name in names}, count)
         _move_sequence(folder, target, names)
     return count
 

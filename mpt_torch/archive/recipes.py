@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from mpt_torch.archive.job import Job, Task
-from mpt_torch.archive.stamps import digest, stamp
+from mpt_torch.archive.stamps import digest, stamp, stamps_of
 from mpt_torch.io.sources.discovery import Source
+from mpt_torch.io.sources.file_kinds import names_its_classes
 from mpt_torch.tracking.settings import Settings
 
 # These were there when the first records were written. Any later setting counts only once it leaves its base value,
@@ -45,7 +46,7 @@ def recipe_of(job: Job) -> str:
 
 def task_of(job: Job, recipe: str, source: Source) -> Task:
     """Take note of a source's files, before they are read."""
-    stamps = {path: stamp(path) for path in source.files}
+    stamps = stamps_of(source)
     main = source.frames if source.frames and job.decodes(source) else source.detections
     weight = stamps[main][0] if main else 0
     return Task(source, _for_source(job, recipe, source), digest([own for _, own in stamps.values()]), max(weight, 1))
@@ -59,4 +60,10 @@ def gives_same_tracks(job: Job, task: Task, recipe: object) -> bool:
 
 
 def _for_source(job: Job, recipe: str, source: Source) -> str:
-    return digest([recipe, dict(job.config.sequences.get(source.name, {}))])
+    parts: list[Any] = [recipe, dict(job.config.sequences.get(source.name, {}))]
+    # The job's recipe has COCO's numbers for these words, but stored detections may number their own classes.
+    words = [wanted for wanted in job.networks.classes or () if isinstance(wanted, str)]
+    stored = None if job.needs(source).detections else source.detections
+    if words and stored and (source.class_names or names_its_classes(stored)):
+        parts.append(words)
+    return digest(parts)

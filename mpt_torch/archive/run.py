@@ -3,16 +3,21 @@
 import os
 import shutil
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from mpt_torch.archive import records
-from mpt_torch.archive.batching import Batcher
+from mpt_torch.archive.claims import claimed_groups
 from mpt_torch.archive.faults import NO_ROOM, describe
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Tally
+from mpt_torch.archive.recipes import recipe_of, task_of
+from mpt_torch.archive.stamps import origins_of
+from mpt_torch.archive.worker import run_tasks
 from mpt_torch.io.sources.discovery import Source
-from mpt_torch.io.sources.file_kinds import is_render
-from mpt_torch.io.sources.seqinfo import FILES, read_seqinfo
+from mpt_torch.system.devices import DeviceLostError
+from mpt_torch.system.replacing import may_replace
+from mpt_torch.system.stages import stage
 from mpt_torch.vision.perception import Perception
 
 
@@ -30,19 +35,22 @@ def run_job(
     Raises only what concerns the whole job, such as a full disk or weights that do not load.
     """
     _check_targets(job, sources)
-    recipe = records.recipe_of(job)
+    recipe = recipe_of(job)
     try:
-        (job.output / records.HIDDEN).mkdir(parents=True, exist_ok=True)
-        tasks = [task for source in sources if (task := _task(job, recipe, source, tally, force))]
-        tally.begin(tasks)
-        if tasks and (scheduler or workers):
-            from mpt_torch.archive.cluster import run_on_cluster
+        with closing(claimed_groups(job.output, sources)) as groups:
+            for group in groups:
+                tally.begin(tasks := _tasks(job, recipe, group, tally, force))
+                if tasks and (scheduler or workers):
+                    from mpt_torch.archive.cluster import run_on_cluster
 
-            run_on_cluster(job, tasks, tally, scheduler, workers)
-        elif tasks:
-            perception = Perception(job.networks, job.device)
-            Batcher(job, perception, tally).run(tasks)
-            tally.spend(perception.stopwatch.seconds)
+                    run_on_cluster(job, tasks, tally, scheduler, workers)
+                elif tasks:
+                    run_tasks(job, tasks, Perception(job.networks, job.device), tally)
+    except DeviceLostError as error:
+        raise DeviceLostError(
+            f"{str(error).rstrip('.')}. No video is at fault, and finished results are whole; "
+            "the same command goes on, also with another --device."
+        ) from error.__cause__
     except OSError as error:
         if error.errno not in NO_ROOM:
             raise
@@ -53,22 +61,22 @@ def run_job(
 
 
 def _check_targets(job: Job, sources: Sequence[Source]) -> None:
+    """Other files make way for a result, but an input has to stay where it is."""
     if job.output.exists() and not job.output.is_dir():
         raise NotADirectoryError(f"{job.output} is a file; -o takes a folder")
-    taken = [target for source in sources for target in job.targets(source) if target.exists()]
+    taken = {target: source for source in sources for target in job.targets(source) if target.exists()}
     if not taken:
         return
+    paths = {path for source in sources for path in (source.path, *source.files)}
+    paths |= {path for path in (job.networks.detector_weights, job.networks.reid_weights) if path}
     # By identity, which sees through links and a file system that ignores case.
-    paths = (path for source in sources for path in (source.path, *source.files))
-    networks = job.networks
-    inputs = {_identity(path) for path in (*paths, networks.detector_weights, networks.reid_weights) if path}
-    for target in taken:
-        if _identity(target) in inputs:
+    inputs = set(map(_identity, paths))
+    above = set(map(_identity, {folder for path in paths for folder in path.resolve().parents}))
+    for target, source in taken.items():
+        if (identity := _identity(target)) in inputs:
             raise ValueError(f"{target} is an input, and would be overwritten; choose another output folder")
-        if not job.tracks and not _may_replace(target):
-            raise ValueError(f"{target} is there already, and not from `mpt detect`; choose another output folder")
-        if job.tracks and target.suffix == ".mp4" and not is_render(target):
-            raise ValueError(f"{target} is there already, and not from --render; choose another output folder")
+        if identity in above and (job.tracks or not may_replace(target, origins_of(source), records.SEQUENCE_FILES)):
+            raise ValueError(f"{target} holds an input, so it cannot be set aside; choose another output folder")
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -79,10 +87,14 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _may_replace(folder: Path) -> bool:
-    if (folder / "seqinfo.ini").is_file():
-        return read_seqinfo(folder / "seqinfo.ini").ours
-    return folder.is_dir() and not any((folder / name).exists() for name in FILES.values())
+def _tasks(job: Job, recipe: str, sources: Sequence[Source], tally: Tally, force: bool) -> list[Task]:
+    tasks = []
+    with stage("looking for finished results") as progress:
+        for done, source in enumerate(sources):
+            progress(done, len(sources))
+            if task := _task(job, recipe, source, tally, force):
+                tasks.append(task)
+    return tasks
 
 
 def _task(job: Job, recipe: str, source: Source, tally: Tally, force: bool) -> Task | None:
@@ -90,17 +102,20 @@ def _task(job: Job, recipe: str, source: Source, tally: Tally, force: bool) -> T
     try:
         if source.error:
             raise ValueError(source.error)
-        task = records.task_of(job, recipe, source)
+        task = task_of(job, recipe, source)
+        record, change = (None, None) if force else records.read_record(job, task)
+        finished = record is not None and records.is_drawn(job, source, record)
+        if not finished:
+            records.adopt_earlier_results(job, task)
         if force:
             records.record_path(job, source).unlink(missing_ok=True)
-        count, change = records.read_record(job, task)
     except (ValueError, OSError) as error:
         tally.conclude(Outcome(source.name, "failed", error=describe(error)))
         return None
-    if force or count is not None:  # a run may have been killed as it tidied up
+    if force or record:  # a run may have been killed as it tidied up
         shutil.rmtree(records.work_path(job, source), ignore_errors=True)
-    if count is not None:
-        tally.conclude(Outcome(source.name, "skipped", count))
+    if record and finished:
+        tally.conclude(Outcome(source.name, "skipped", record.count, notes=tuple(record.notes)))
         return None
     if change:
         tally.changes[source.name] = change

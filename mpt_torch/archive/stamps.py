@@ -26,16 +26,21 @@ def sampled(path: Path) -> list[int | str]:
         return [size, hashlib.sha256(sample + file.read(SAMPLE)).hexdigest()[:32]]
 
 
-def stamp(path: Path) -> tuple[int, Any]:
-    """The bytes of a file or a folder of images, and what tells it from another. A moved one is the same."""
+def stamp(path: Path, suffixes: set[str] = IMAGE_SUFFIXES) -> tuple[int, Any]:
+    """The bytes of a file or of such files in a folder, and what tells it from another. A moved one is the same."""
     if path.is_dir():
-        images = [(image.name, image.stat()) for image in children(path, IMAGE_SUFFIXES)]
-        listing = [(name, status.st_size, status.st_mtime_ns) for name, status in images]
+        files = [(file.name, file.stat()) for file in children(path, suffixes)]
+        listing = [(name, status.st_size, status.st_mtime_ns) for name, status in files]
         return sum(size for _, size, _ in listing), digest(listing)
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
     status = path.stat()
     return status.st_size, [status.st_mtime_ns, *sampled(path)]
+
+
+def stamps_of(source: Source) -> dict[Path, tuple[int, Any]]:
+    """The stamp of each of a source's files. A folder holds its frames, or else a text file of labels for each."""
+    return {path: stamp(path, IMAGE_SUFFIXES if path == source.frames else {".txt"}) for path in source.files}
 
 
 def origins_of(source: Source, inputs: str | None = None) -> tuple[str, str]:
@@ -45,7 +50,7 @@ def origins_of(source: Source, inputs: str | None = None) -> tuple[str, str]:
     another recording, as when each day's memory card is mounted at the same path.
     """
     place = str(source.path.resolve())
-    if source.frames and source.frames.is_file():
-        with source.frames.open("rb") as file:
+    if source.frames == source.path and source.path.is_file():
+        with source.path.open("rb") as file:
             place += " " + hashlib.sha256(file.read(SAMPLE)).hexdigest()
-    return place, inputs or digest([stamp(path)[1] for path in source.files])
+    return place, inputs or digest([own for _, own in stamps_of(source).values()])

@@ -3,11 +3,12 @@
 import time
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from mpt_torch.archive.job import Job, Task
-from mpt_torch.archive.progress import Progress
+from mpt_torch.archive.progress import Outcome, Progress
 from mpt_torch.archive.records import work_path
 from mpt_torch.archive.workspace import Spool, Workspace
 from mpt_torch.batch.clips import Clip
@@ -58,6 +59,8 @@ class Video:
         self.complete = False  # all its frames are known
         self.notes: list[str] = []  # plain sentences for the summary and the record
         self.class_names: dict[int, str] = {}  # empty if they are unknown
+        self.remembered_names: dict[int, str] = {}  # those of its checkpoint, which the detector may not repeat
+        self.rate_assumed = False
         self.error: str | None = None
         self.resumed_at: int | None = None
         self.saved_at = time.monotonic()
@@ -77,6 +80,27 @@ class Video:
         self.changes = config.changes_for(self.name, rate)
         self.frame_rate = rate or self.changes.get("frame_rate", base.frame_rate if config.fixed_rate else None)
         self.settings = base.changed(self.changes) if self.changes else base
+        if self.job.tracks and self.frame_rate is None:
+            pairing = "" if self.source.frames else ", or name the video and give the file with --detections"
+            self.note(
+                f"no frame rate is known, so {self.settings.frame_rate:g} frames a second were assumed; "
+                f"give the true rate with --set frame_rate=N{pairing}"
+            )
+
+    def note(self, sentence: str) -> None:
+        """Add to the notes, unless they say so already."""
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    @property
+    def names(self) -> dict[int, str]:
+        """All that is known of the classes' names."""
+        return self.remembered_names | self.class_names
+
+    def outcome(self, count: int) -> Outcome:
+        """How the video ended, with `count` tracks or detections."""
+        status: Literal["failed", "done"] = "failed" if self.error else "done"
+        return Outcome(self.name, status, count, self.frames, self.resumed_at, self.error, tuple(self.notes))
 
     def array(self, name: str) -> np.ndarray | None:
         """A spool's rows, if the video has it."""
@@ -106,7 +130,7 @@ class Video:
             share = (self.position.last_frame - self.first_frame + 1) / self.length
         else:
             share = self._rows.stop / max(len(self.spools["detections"]), 1) if self.complete else 0
-        return Progress(self.first_share, min(max(share, self.first_share), 1), self.frames)
+        return Progress(self.first_share, min(max(share, self.first_share), 1), self.frames, not self.length)
 
     def next_piece(self, most_rows: int | None = None) -> Clip:
         """The frames that wait, or as many as hold about `most_rows` detections."""

@@ -1,10 +1,10 @@
-"""What a Dask worker does with its share of a job."""
+"""What one process does with its share of a job, by itself or as a Dask worker."""
 
-import functools
 import socket
 import threading
-import time
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,14 +12,18 @@ import torch
 
 from mpt_torch import __version__
 from mpt_torch.archive.batching import Batcher
+from mpt_torch.archive.drawing import draw_finished
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
-from mpt_torch.archive.records import HIDDEN, recipe_of
+from mpt_torch.system.devices import DeviceLostError, choose_device, raise_if_device_lost
+from mpt_torch.system.replacing import HIDDEN
 from mpt_torch.system.stopwatch import Stopwatch
-from mpt_torch.vision.perception import Networks, Perception
+from mpt_torch.system.terminal import stage_status
+from mpt_torch.vision.perception import Perception
 
 _REPORT_EVERY = 1.0  # seconds
 _BUSY = threading.Lock()  # two users' jobs take turns at a worker's device
+_LOADED: dict[str, tuple[str, Perception]] = {}  # for the last job, by its topic
 
 
 class Order(NamedTuple):
@@ -28,7 +32,7 @@ class Order(NamedTuple):
     job: Job
     tasks: list[Task]
     scale: float  # the job's size over the share's
-    topic: str  # for progress
+    topic: str  # for progress; each run of a job has its own
 
 
 class Report(NamedTuple):
@@ -37,6 +41,22 @@ class Report(NamedTuple):
     outcomes: list[Outcome]
     seconds: dict[str, float]
     warnings: list[str]
+    descriptions: list[str]
+    device_failure: str | None  # which ended the share early, and leaves the worker of no use
+
+
+def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Tally, scale: float = 1) -> None:
+    """Give each task its outcome in `tally`, in this process. `scale` is the whole job's size over theirs."""
+    perception.stopwatch = Stopwatch()
+    try:
+        if left := draw_finished(job, tasks, tally, perception.stopwatch):
+            Batcher(job, perception, tally, scale).run(left)
+            tally.describe(perception.describe() or f"stored detections on {job.device}")
+    except RuntimeError as error:  # from outside any one video's work, such as loading the networks
+        raise_if_device_lost(error, job.device)
+        raise
+    finally:
+        tally.spend(perception.stopwatch.seconds)
 
 
 class _Abandoned(BaseException):
@@ -50,27 +70,43 @@ class _Relay(Tally):
         from distributed import get_worker
 
         super().__init__()
-        self._worker, self._topic, self._sent = get_worker(), topic, time.monotonic()
+        self._worker, self._topic = get_worker(), topic
         self._key = self._worker.get_current_task()
-        self._news: dict[str, tuple[float, float, int]] = {}
+        self._news: dict[str, tuple[float, float, int, bool]] = {}
 
     def advance(self, name: str, progress: Progress) -> None:
-        task = self._worker.state.tasks.get(self._key)
-        if task is None or task.state == "cancelled":
-            raise _Abandoned
-        self._news[name] = (float(progress.first_share), float(progress.share), progress.frames)
-        if time.monotonic() - self._sent > _REPORT_EVERY:
-            self._worker.log_event(self._topic, {"progress": self._news})
-            self._news, self._sent = {}, time.monotonic()
+        self._check_wanted()
+        self._news[name] = (float(progress.first_share), float(progress.share), progress.frames, progress.own_pace)
 
     def conclude(self, outcome: Outcome) -> None:
         self.outcomes[outcome.name] = outcome
+        self._check_wanted()
+        if outcome.status == "done" and outcome.frames:  # the outcome itself comes only with the share's report
+            self._news[outcome.name] = (self._news.get(outcome.name, (0.0,))[0], 1.0, outcome.frames, False)
 
+    def _check_wanted(self) -> None:
+        task = self._worker.state.tasks.get(self._key)
+        if task is None or task.state == "cancelled":
+            raise _Abandoned
 
-@functools.lru_cache(maxsize=1)
-def _perception(networks: Networks, device: str, recipe: str) -> Perception:
-    """Kept from share to share, so that the networks load once. The `recipe` changes with the weights' files."""
-    return Perception(networks, device)
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """From a thread of its own, which is heard during a long stage too."""
+        ended = threading.Event()
+
+        def report() -> None:
+            sent: dict[str, tuple[float, float, int, bool]] = {}
+            while not ended.wait(_REPORT_EVERY):
+                news = {name: own for name, own in self._news.copy().items() if sent.get(name) != own}
+                state = {"address": self._worker.address, "stage": stage_status(), "elapsed": self.elapsed}
+                self._worker.log_event(self._topic, state | {"progress": news})
+                sent |= news
+
+        threading.Thread(target=report, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
 
 
 def run_share(version: str, order: Order) -> Report | None:
@@ -82,14 +118,28 @@ def run_share(version: str, order: Order) -> Report | None:
         raise ValueError(f"the worker on {host} has mpt_torch {__version__}, and this machine has {version}")
     if not (job.output / HIDDEN).is_dir():
         raise OSError(f"the worker on {host} cannot see {job.output}; all machines need the files at the same paths")
-    if job.device == "auto":
-        job = replace(job, device="cuda" if torch.cuda.is_available() else "cpu")
     with _BUSY, warnings.catch_warnings(record=True) as caught:
         torch.set_num_threads(get_worker().state.nthreads)
-        perception, relay = _perception(job.networks, job.device, recipe_of(job)), _Relay(order.topic)
-        perception.stopwatch = Stopwatch()
+        relay, failure = _Relay(order.topic), None
         try:
-            Batcher(job, perception, relay, order.scale).run(order.tasks)
+            device, perception = _equipment(order)
+            with relay.reporting():
+                run_tasks(replace(job, device=device), order.tasks, perception, relay, order.scale)
         except _Abandoned:
             return None
-    return Report(list(relay.outcomes.values()), perception.stopwatch.seconds, [str(own.message) for own in caught])
+        except DeviceLostError as error:
+            failure = f"on {host}, {error}"
+    messages = [str(own.message) for own in caught]
+    return Report(list(relay.outcomes.values()), relay.seconds, messages, relay.descriptions, failure)
+
+
+def _equipment(order: Order) -> tuple[str, Perception]:
+    """The worker's device and networks, kept from share to share so that the networks load once."""
+    if order.topic not in _LOADED:
+        _LOADED.clear()
+        try:
+            device = choose_device(order.job.device).device
+        except ValueError as error:  # other workers may have that device
+            raise DeviceLostError(str(error)) from None
+        _LOADED[order.topic] = device, Perception(order.job.networks, device)
+    return _LOADED[order.topic]

@@ -9,6 +9,9 @@ from typing import Any
 
 import typer
 
+from mpt_torch.system.messages import explain, without_numbers
+from mpt_torch.system.terminal import hide_secrets, logging_progress, say
+
 app = typer.Typer(
     help="Track people in many videos at once.",
     no_args_is_help=True,
@@ -27,15 +30,17 @@ for _name in (module.name for module in iter_modules(__path__)):
 
 
 def _plain_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    say(f"warning: {without_numbers(str(message))}", sys.stderr)
 
 
 def main() -> None:
     """Run `mpt`. Bad input ends in one line and status 1; `MPT_DEBUG=1` shows the traceback."""
     warnings.showwarning = _plain_warning
+    hide_secrets([*sys.argv[1:], os.environ.get("MPT_WEIGHTS_URL", "")])
     try:
-        app(prog_name="mpt")
+        with logging_progress():
+            app(prog_name="mpt")
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get("MPT_DEBUG"):
             raise
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {explain(error)}")

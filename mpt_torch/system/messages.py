@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpt_torch.system.secrets import is_address, shown
@@ -44,3 +45,8 @@ def why_missing(path: Path | str) -> str:
 def without_numbers(text: str) -> str:
     """`text` without the `[Errno 20]` of any error that it quotes."""
     return _NUMBER.sub("", text)
+
+
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    """`a, b, c and 4 more`."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

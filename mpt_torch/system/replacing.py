@@ -37,40 +37,32 @@ def replacing(path: Path, *origins: str) -> Iterator[Path]:
 
 
 def make_way(
-    path: Path,
-    staged: Path,
-    origins: Sequence[str],
-    *,
-    parts: Collection[str] = (),
-    known: bool = False,
-    scratch: Path | None = None,
+    path: Path, staged: Path, origins: Sequence[str], parts: Collection[str] = (), scratch: Path | None = None
 ) -> Path | None:
-    """Prepare for `staged` to move to `path`, and say where the file that was there has gone if it was set aside.
+    """Prepare for `staged` to move to `path`. If what was there had to be set aside, give its new path.
 
     Args:
         path: The result's place.
         staged: The new result.
         origins: What it was made from.
         parts: If the result is a folder, the files in it that count. Others may be the user's.
-        known: The caller has its own proof that what is there may be replaced.
         scratch: A folder on the same file system, for files that are half written.
     """
-    new, aside = _digest(staged, parts), None
-    kept = [new]
-    if (old := _digest(path, parts)) not in (None, new):
-        if reason := None if known else _objection(path, old, origins):
-            aside = set_aside(path, reason)
-        else:
-            kept.append(old)  # it is still ours if this process dies before the move
-    note = {"version": FORMAT_VERSION, "origins": [_hashed(origin) for origin in origins], "digests": kept}
-    with atomic_path(_note_path(path), scratch, durable=False) as partial:
-        partial.write_text(json.dumps(note))
+    new, old, aside = _digests(staged, parts), _digests(path, parts), None
+    if not old <= new and (reason := _objection(path, old, origins)):
+        aside, old = set_aside(path, reason), set()
+    _write_note(path, origins, new | old, scratch)  # the old one is still ours if this process dies before the move
     return aside
+
+
+def adopt(path: Path, origins: Sequence[str], parts: Collection[str] = ()) -> None:
+    """Note that `path` is our own result, where the caller has other proof of that."""
+    _write_note(path, origins, _digests(path, parts), None)
 
 
 def may_replace(path: Path, origins: Sequence[str], parts: Collection[str] = ()) -> bool:
     """Whether `path` holds nothing, or only our own untouched result from one of the `origins`."""
-    return (digest := _digest(path, parts)) is None or _objection(path, digest, origins) is None
+    return not (digests := _digests(path, parts)) or _objection(path, digests, origins) is None
 
 
 def set_aside(path: Path, reason: str = "was there already") -> Path:
@@ -82,36 +74,41 @@ def set_aside(path: Path, reason: str = "was there already") -> Path:
     return aside
 
 
-def _objection(path: Path, digest: str | None, origins: Sequence[str]) -> str | None:
+def _objection(path: Path, digests: set[str], origins: Sequence[str]) -> str | None:
     try:
         note = json.loads(_note_path(path).read_bytes())
         if note["version"] != FORMAT_VERSION:
             return "was written by another release"
-        if digest not in note["digests"]:
+        if not digests <= set(note["digests"]):
             return "was changed after mpt wrote it"
         if not any(_hashed(origin) in note["origins"] for origin in origins):
-            return "is the result of another source"
+            return "was made from another source"
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
-        return "is not known as a result of this source"
+        return "was there already"
     return None
 
 
-def _digest(path: Path, parts: Collection[str]) -> str | None:
-    """Of every byte, since an edit may be anywhere. None where there is nothing to lose."""
+def _write_note(path: Path, origins: Sequence[str], digests: set[str], scratch: Path | None) -> None:
+    note = {"version": FORMAT_VERSION, "origins": [_hashed(origin) for origin in origins], "digests": sorted(digests)}
+    with atomic_path(_note_path(path), scratch, durable=False) as partial:
+        partial.write_text(json.dumps(note))
+
+
+def _digests(path: Path, parts: Collection[str]) -> set[str]:
+    """One for each file that holds something to lose. They are of every byte, since an edit may be anywhere."""
     if parts and path.is_dir():
-        found = {name: digest for name in sorted(parts) if (digest := _digest(path / name, ()))}
-        return _hashed(json.dumps(found)) if found else None
+        return {digest for name in parts for digest in _digests(path / name, ())}
     if not os.path.lexists(path):
-        return None
+        return set()
     if parts or not path.is_file():
-        return "of another kind"
+        return {"of another kind"}
     if not path.stat().st_size:
-        return None
+        return set()
     try:
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+            return {hashlib.file_digest(file, "sha256").hexdigest()[:32]}
     except PermissionError:
-        return "unreadable"
+        return {"unreadable"}
 
 
 def _hashed(text: str) -> str:

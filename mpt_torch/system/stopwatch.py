@@ -14,6 +14,7 @@ STAGES = (
     "tracking",
     "post-processing",
     "writing",
+    "drawing",
 )
 
 
