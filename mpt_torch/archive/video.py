@@ -2,8 +2,8 @@
 
 import time
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Position:
     ignored: int = 0
     best_score: float = -np.inf
     largest_coordinate: float = 0.0
+    selection: list[Any] = field(default_factory=list)  # what embedding by need remembers of the last frame
 
 
 class Video:
@@ -61,6 +62,8 @@ class Video:
         self.class_names: dict[int, str] = {}  # empty if they are unknown
         self.remembered_names: dict[int, str] = {}  # those of its checkpoint, which the detector may not repeat
         self.rate_assumed = False
+        self.fills: range | None = None  # the frames that must have their boxes, where not all were looked at
+        self.fills_stride = False
         self.error: str | None = None
         self.resumed_at: int | None = None
         self.saved_at = time.monotonic()
