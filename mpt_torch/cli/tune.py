@@ -44,7 +44,8 @@ def command(
     from mpt_torch.evaluation.trials import Trials, load_labelled
     from mpt_torch.evaluation.tuning import search
     from mpt_torch.evaluation.tuning_report import logged, score_table
-    from mpt_torch.system.atomic import atomic_path
+    from mpt_torch.system.replacing import replacing
+    from mpt_torch.system.stages import stage
     from mpt_torch.tracking.presets import dump_config
 
     if output.is_dir() or not output.suffix:
@@ -52,9 +53,10 @@ def command(
     if output.suffix not in (".yaml", ".yml") or (config and output.resolve() == config.resolve()):
         raise ValueError(f"{output} must be a .yaml file that is not an input; choose another --output")
     base = chosen_config(preset, config, [*(changes or []), *([f"post={post}"] if post else [])])
-    sequences = load_labelled(
-        sources, base, stride, truth_root=truth, benchmark=benchmark, embeddings=reid != "none", warps=cmc != "none"
-    )
+    with stage("reading the sequences"):
+        sequences = load_labelled(
+            sources, base, stride, truth_root=truth, benchmark=benchmark, embeddings=reid != "none", warps=cmc != "none"
+        )
     runner = Trials(sequences, base.settings, stride, chosen_device(device), compile)
     used = used_settings(runner.plans({}), stride)
     fixed = {change.partition("=")[0].strip() for change in changes or []}
@@ -64,17 +66,21 @@ def command(
         warnings.warn(f"this tracker makes no use of {', '.join(idle)} on these sequences", stacklevel=1)
 
     logs = (logs or output.with_name(f"{output.stem}-logs")) / time.strftime("%Y%m%d-%H%M%S")
-    for outcome in logged(search(runner, space, trials, batch, folds, seed), logs):
-        best = outcome.candidates[outcome.best]
-        with atomic_path(output) as partial:  # after each batch, so that an interrupted search leaves its best
-            partial.write_text(dump_config(base.settings.changed(best), base.sequences))
-        print(f"{len(outcome.candidates)}/{trials}: best HOTA {outcome.scores.max():.2f}", file=sys.stderr)
+    origin = f"tune {sorted(str(source.resolve()) for source in sources)}"
+    with stage("searching") as progress:
+        for outcome in logged(search(runner, space, trials, batch, folds, seed), logs):
+            best = outcome.candidates[outcome.best]
+            with replacing(
+                output, origin
+            ) as partial:  # after each batch, so that an interrupted search leaves its best
+                partial.write_text(dump_config(base.settings.changed(best), base.sequences))
+            progress(len(outcome.candidates), trials)
+            print(f"{len(outcome.candidates)}/{trials}: best HOTA {outcome.scores.max():.2f}", file=sys.stderr)
 
     scores, combined = score_table(outcome, [sequence.clip.name for sequence in sequences])
     if as_json:
-        print(
-            json.dumps({"config": str(output), "settings": best, "combined": combined, "sequences": scores}, indent=2)
-        )
+        found = {"config": str(output), "recommended": outcome.objection() is None, "settings": best}
+        print(json.dumps(found | {"combined": combined, "sequences": scores}, indent=2))
     else:
         values = {
             name: {"low": own.low, "high": own.high, "before": getattr(base.settings, name), "tuned": best[name]}
@@ -83,6 +89,9 @@ def command(
         print_table("setting", {name: {key: f"{n:.4g}" for key, n in row.items()} for name, row in values.items()})
         print()
         print_table("HOTA", scores | {"COMBINED": combined})
-        print(f"\nwrote {output}; use it with `mpt track --config {output}`")
+        if objection := outcome.objection():
+            print(f"\nwrote {output}, but keep the settings that you had: {objection}")
+        else:
+            print(f"\nwrote {output}; use it with `mpt track --config {output}`")
     if caution := outcome.caution():
         warnings.warn(caution, stacklevel=1)

@@ -53,6 +53,14 @@ class Outcome:
         ]
         return self.counts[choices, np.arange(len(self.folds))]
 
+    def objection(self) -> str | None:
+        """Why the best candidate should not take the place of the starting settings."""
+        if self.best == 0:
+            return "no candidate scored higher"
+        if (held_out := self.held_out()) is not None and (kept := hota(held_out.sum(0)) - self.scores[0]) <= 0:
+            return f"on held-out sequences, tuning {f'lost {-kept:.2f} HOTA' if kept else 'gained nothing'}"
+        return None
+
     def caution(self) -> str | None:
         """Why the best candidate may not be trusted on other footage."""
         gain = self.scores.max() - self.scores[0]

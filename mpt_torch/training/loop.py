@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from mpt_torch.system.replacing import HIDDEN, make_way, set_aside
+from mpt_torch.system.stages import Stage, stage
 from mpt_torch.training import distributed
 from mpt_torch.training.checkpoints import restore_checkpoint, save_checkpoint
 from mpt_torch.training.logging import TrainingLog
@@ -35,6 +38,7 @@ def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None
         start = restore_checkpoint(run, task.name, parts)
         samples = batches(dataset, run, start, distributed.rank(), distributed.count())
         log = stack.enter_context(closing(TrainingLog(run, start))) if distributed.rank() == 0 else None
+        progress = stack.enter_context(stage("training")) if log else Stage("training")
 
         for step, batch in enumerate(samples, start + 1):
             torch.manual_seed(derived_seed(run.seed, 3, step, distributed.rank()))
@@ -56,7 +60,21 @@ def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None
                     with torch.no_grad():
                         log.pictures(step, task.eval().pictures(batch))
                     task.train()
-        return task.eval().save(run.output) if log else None
+            progress(step - start, run.steps - start)
+        return _save_result(task, run.output, resumed=start > 0) if log else None
+
+
+def _save_result(task: Task, folder: Path, resumed: bool) -> Path:
+    """Only the untouched result of the run that was resumed is replaced."""
+    (folder / HIDDEN).mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=(folder / HIDDEN).absolute()) as scratch:
+        result = task.eval().save(Path(scratch))
+        for staged in list(Path(scratch).iterdir()):
+            if (path := folder / staged.name).exists() and not resumed:
+                set_aside(path)
+            make_way(path, staged, [f"train {task.name}"])
+            staged.replace(path)
+        return folder / result.relative_to(scratch)
 
 
 def _descend(task: Task, loss: Tensor, optimiser: torch.optim.Optimizer, scaler: torch.amp.GradScaler) -> Tensor:
