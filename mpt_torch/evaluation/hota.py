@@ -1,11 +1,14 @@
 """HOTA as TrackEval gives it, for a whole sequence at once and only over the pairs of boxes that overlap."""
 
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mpt_torch.evaluation.truth import choose_benchmark
+from mpt_torch.evaluation.own_labels import Group, class_groups
+from mpt_torch.evaluation.truth import Named, choose_benchmark, read_truth
 
 _EPSILON = np.finfo(float).eps
 _ALPHAS = np.arange(0.05, 0.99, 0.05)
@@ -32,11 +35,50 @@ def hota(counts: np.ndarray) -> np.ndarray:
 
 
 class Truth:
-    """One sequence's ground truth, prepared to score many results. The arguments are as for `score_tracks`."""
+    """One sequence's ground truth, prepared to score many results. The arguments are as for `score_tracks`.
 
-    def __init__(self, name: str, truth: np.ndarray, benchmark: str | None = None, stride: int = 1) -> None:
+    `groups` are from `class_groups`. Without them, the results are taken to have no classes.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        truth: np.ndarray,
+        benchmark: str | None = None,
+        stride: int = 1,
+        groups: Sequence[Group] | None = None,
+    ) -> None:
+        groups = groups or class_groups({name: Named(truth, {})}, {name: Named(truth[:, :6], {})}, benchmark)[name]
+        origin = truth[:, 0].min(initial=1)
+        self._parts = [(group, _OneClass(name, group.truth(truth), benchmark, stride, origin)) for group in groups]
+
+    def count(self, tracks: np.ndarray) -> np.ndarray:
+        """`[3, 19]` for each IoU threshold: TP, TP + FN + FP, and the sum of the matches' association scores.
+
+        `tracks` is `[rows, 6 or more]` frame, id, x1, y1, x2, y2, score, class, with no id twice in a frame.
+        """
+        return np.sum([part.count(group.tracks(np.asarray(tracks))) for group, part in self._parts], 0)
+
+
+def load_truths(
+    files: Mapping[str, Path], detections: Mapping[str, Named], benchmark: str | None = None, stride: int = 1
+) -> dict[str, Truth]:
+    """The truth in `files`, for tracks that are made of `detections` `[rows, 6 or 7]`, by `mpt eval`'s rules."""
+    truths = {name: read_truth(file) for name, file in files.items()}
+    # Each detection as a track of its own, since only the classes matter.
+    results = {
+        name: Named(np.insert(rows, 1, np.arange(len(rows)), 1), names) for name, (rows, names) in detections.items()
+    }
+    groups = class_groups(truths, results, benchmark)
+    return {name: Truth(name, truths[name].rows, benchmark, stride, groups[name]) for name in results}
+
+
+class _OneClass:
+    """Ground truth in which only pedestrians count. Frames `origin`, `origin + stride`, ... are scored."""
+
+    def __init__(self, name: str, truth: np.ndarray, benchmark: str | None, stride: int, origin: float) -> None:
         benchmark = choose_benchmark(name, truth, benchmark)
-        self._origin, self._stride = truth[:, 0].min(initial=1), stride
+        self._origin, self._stride = origin, stride
         rows = np.pad(self._scored(truth), ((0, 0), (0, max(8 - truth.shape[1], 0))), constant_values=1)
         if not np.isfinite(rows[:, :6]).all():
             raise ValueError(f"{name}: the ground truth has a box with NaN or inf")
@@ -66,10 +108,6 @@ class Truth:
         return frame * (2 * (high - low) + 1) + x.clip(low, high)
 
     def count(self, tracks: np.ndarray) -> np.ndarray:
-        """`[3, 19]` for each IoU threshold: TP, TP + FN + FP, and the sum of the matches' association scores.
-
-        `tracks` is `[rows, 6 or more]` frame, id, x1, y1, x2, y2, with no id twice in a frame.
-        """
         tracks = self._scored(tracks)
         pairs = self._overlapping(tracks) if len(tracks) and len(self._ids) else None
         kept = np.ones(len(tracks), bool)

@@ -1,7 +1,8 @@
 """HOTA, CLEAR and identity measures, by TrackEval."""
 
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,20 @@ from trackeval.datasets import MotChallenge2DBox
 from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
-from mpt_torch.evaluation.truth import choose_benchmark, find_truths
-from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.evaluation.mismatches import find_mismatches
+from mpt_torch.evaluation.own_labels import Group, class_groups
+from mpt_torch.evaluation.truth import Named, choose_benchmark, find_truths, read_truth
+from mpt_torch.io.tables.mot import read_named_tracks
 from mpt_torch.io.tables.results import find_result
+from mpt_torch.system.messages import why_missing
 
 COMBINED = "COMBINED"
+BY_CLASS = "class/"  # begins the key of a class's scores; no sequence's name has a slash
 Scores = dict[str, float]
 
 _SHARES = {"HOTA": 0, "DetA": 0, "AssA": 0, "MOTA": 1, "IDF1": 2}  # by the metric that gives each
 _COUNTS = {"FP": "CLR_FP", "FN": "CLR_FN", "IDSW": "IDSW"}
+_RATES = {"Recall": "CLR_Re", "Precision": "CLR_Pr"}
 _CLASSES = {"pedestrian": 1, "person_on_vehicle": 2, "non_mot_vehicle": 6, "static_person": 7, "distractor": 8}
 
 
@@ -40,12 +46,14 @@ def _by_frame(rows: np.ndarray, frames: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.searchsorted(rows[:, 0], frames[1:])) if len(frames) else []
 
 
-def _prepare(name: str, truth: np.ndarray, tracks: np.ndarray, benchmark: str, stride: int) -> dict[str, Any]:
+def _prepare(
+    name: str, truth: np.ndarray, tracks: np.ndarray, benchmark: str, stride: int, origin: float
+) -> dict[str, Any]:
     for what, rows in (("ground truth", truth), ("result", tracks)):
         if (wrong := ~np.isfinite(rows[:, :6]).all(1)).any():
             raise ValueError(f"{name}: the {what} has a box with NaN or inf in frame {rows[wrong.argmax(), 0]:.0f}")
     frames = np.union1d(truth[:, 0], tracks[:, 0])
-    frames = frames[(frames - frames.min(initial=1)) % stride == 0]
+    frames = frames[(frames - origin) % stride == 0]
     truth = np.pad(truth, ((0, 0), (0, max(8 - truth.shape[1], 0))), constant_values=1)
     true, found = _by_frame(truth, frames), _by_frame(tracks, frames)
     protocol = _Protocol(benchmark)
@@ -75,36 +83,86 @@ def score_tracks(
 ) -> dict[str, Scores]:
     """Scores of each sequence in `results`, and under `COMBINED` of all. Shares are in per cent.
 
+    Where the truth has several classes of its own, each is scored apart, and has its scores under `BY_CLASS` too.
+
     Args:
         truths: `[rows, 6 or more]` frame, id, x1, y1, x2, y2, consider, class.
-        results: `[rows, 6 or more]` frame, id, x1, y1, x2, y2.
+        results: `[rows, 6 or more]` frame, id, x1, y1, x2, y2, score, class.
         benchmark: MOT15, MOT17, MOT20 or DanceTrack; by default guessed for each sequence.
         stride: score only frames 1, 1 + stride, ...
     """
+    true = {name: Named(truths[name], {}) for name in results}
+    found = {name: Named(np.asarray(tracks), {}) for name, tracks in results.items()}
+    return _score(true, found, class_groups(true, found, benchmark), benchmark, stride)
+
+
+def _score(
+    truths: Mapping[str, Named],
+    results: Mapping[str, Named],
+    groups: Mapping[str, Sequence[Group]],
+    benchmark: str | None,
+    stride: int,
+) -> dict[str, Scores]:
     metrics = [HOTA(), CLEAR({"PRINT_CONFIG": False}), Identity({"PRINT_CONFIG": False})]
-    raw = {}
-    for name, tracks in results.items():
-        protocol = choose_benchmark(name, truths[name], benchmark)
-        data = _prepare(name, truths[name], np.asarray(tracks), protocol, stride)
-        raw[name] = [metric.eval_sequence(data) for metric in metrics]
-    raw[COMBINED] = [
-        metric.combine_sequences({name: parts[index] for name, parts in raw.items()})
-        for index, metric in enumerate(metrics)
-    ]
-    return {
-        name: {key: 100 * float(np.mean(parts[index][key])) for key, index in _SHARES.items()}
-        | {key: int(parts[1][theirs]) for key, theirs in _COUNTS.items()}
-        for name, parts in raw.items()
-    }
+    by_sequence, by_class = defaultdict(list), defaultdict(list)
+    for name, (tracks, _) in results.items():
+        origin = min(rows[:, 0].min(initial=1) for rows in (truths[name].rows, tracks))
+        for group in groups[name]:
+            truth = group.truth(truths[name].rows)
+            data = _prepare(name, truth, group.tracks(tracks), choose_benchmark(name, truth, benchmark), stride, origin)
+            by_sequence[name].append(raw := [metric.eval_sequence(data) for metric in metrics])
+            if len(groups[name]) > 1:
+                by_class[BY_CLASS + group.label].append(raw)
+    everything = [raw for parts in by_sequence.values() for raw in parts]
+    scores = {}
+    for name, parts in {**by_sequence, **by_class, COMBINED: everything}.items():
+        joint = [
+            metric.combine_sequences({place: raw[index] for place, raw in enumerate(parts)})
+            for index, metric in enumerate(metrics)
+        ]
+        scores[name] = _summary(parts[0] if len(parts) == 1 and name != COMBINED else joint)
+    return scores
+
+
+def _summary(raw: Sequence[Mapping[str, Any]]) -> Scores:
+    """From what HOTA, CLEAR and Identity give."""
+    return (
+        {key: 100 * float(np.mean(raw[index][key])) for key, index in _SHARES.items()}
+        | {key: int(raw[1][theirs]) for key, theirs in _COUNTS.items()}
+        | {key: 100 * float(raw[1][theirs]) for key, theirs in _RATES.items()}
+    )
 
 
 def score_folders(truth_root: Path, results: Path, benchmark: str | None = None, stride: int = 1) -> dict[str, Scores]:
-    """Score `results/<name>.txt`, or another of our formats, against the ground truth in `truth_root`."""
-    truths = find_truths(truth_root)
-    found = {name: path for name in truths if (path := find_result(results, name))}
+    """Score `results/<name>.txt`, another of our formats, or the one file `results`, against `truth_root`."""
+    files = find_truths(truth_root)
+    found = _find_results(results, list(files))
+    truths = {name: read_truth(files[name]) for name in found}
+    tracks = {name: Named(*read_named_tracks(path)) for name, path in found.items()}
+    groups = class_groups(truths, tracks, benchmark)
+    scores = _score(truths, tracks, groups, benchmark, stride)
+    for name in found:
+        for mismatch in find_mismatches(truths[name].rows, tracks[name].rows, groups[name], stride):
+            warnings.warn(f"{name}: {mismatch}", stacklevel=2)
+    return scores
+
+
+def _find_results(results: Path, names: list[str]) -> dict[str, Path]:
+    if not results.exists():
+        raise FileNotFoundError(why_missing(results))
+    if not results.is_dir():
+        if len(names) > 1 and results.stem not in names:
+            raise ValueError(
+                f"{results} is named after none of the {len(names)} sequences, such as {names[0]}; "
+                "name the folder of its sequence as the ground truth"
+            )
+        return {results.stem if len(names) > 1 else names[0]: results}
+    found = {name: path for name in names if (path := find_result(results, name))}
     if not found:
-        raise FileNotFoundError(f"{results} holds no result named after a sequence, such as {next(iter(truths))}.txt")
-    if missing := [name for name in truths if name not in found]:
-        warnings.warn(f"not scored, for lack of a result: {', '.join(missing)}", stacklevel=2)
-    tracks = {name: read_tracks(path) for name, path in found.items()}
-    return score_tracks({name: read_tracks(truths[name]) for name in found}, tracks, benchmark, stride)
+        raise FileNotFoundError(
+            f"{results} holds no result named after a sequence, such as {names[0]}.txt; "
+            "to score a file of another name, give the file itself"
+        )
+    if missing := [name for name in names if name not in found]:
+        warnings.warn(f"not scored, for lack of a result: {', '.join(missing)}", stacklevel=3)
+    return found

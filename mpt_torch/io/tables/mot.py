@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
+from mpt_torch.io.tables.cvat import read_cvat
 from mpt_torch.io.tables.reading import Column, Table, open_table
 from mpt_torch.io.tables.vocabulary import Vocabulary
 
@@ -160,7 +161,16 @@ def read_tracks(path: Path) -> np.ndarray:
     return _read_tracks(path)[0]
 
 
+def read_named_tracks(path: Path) -> tuple[np.ndarray, dict[int, str]]:
+    """The rows of `read_tracks`, and the names that the file gives their classes."""
+    rows, _, names, _ = _read_tracks(path)
+    return rows, names
+
+
 def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.ndarray | None, dict[int, str], bool]:
+    if path.suffix.lower() == ".xml":
+        rows, labels = read_cvat(path)
+        return rows, None, labels, True
     table, names = open_table(path), dict[int, str]()
     found, box, in_mot_order = find_columns(table, ("frame", "id"))
     columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True)]

@@ -4,7 +4,6 @@ import hashlib
 import math
 import shutil
 import sys
-import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,13 +13,22 @@ import numpy as np
 import torch
 from PIL import Image
 
-from mpt_torch.evaluation.truth import guess_benchmark
+from mpt_torch.evaluation.truth import (
+    PEDESTRIAN,
+    Named,
+    counted_classes,
+    has_classes,
+    has_own_labels,
+    is_person,
+    read_truth,
+)
 from mpt_torch.io.sources.discovery import Source, find_sources
-from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.io.tables.columns import find_columns
 from mpt_torch.io.tables.reading import Column, open_table
 from mpt_torch.io.video.decoding import probe, read_frames
 from mpt_torch.system.cache import cache_dir
 from mpt_torch.system.listing import children
+from mpt_torch.training.centertrack.frame_cache import clean_cache, mark_used, partial_beside
 from mpt_torch.vision.centertrack.network import fitted_size
 
 _VERSION = 1  # of the cache's layout
@@ -44,6 +52,7 @@ class ScaledSequence:
 
     def image(self, frame: int) -> Image.Image:
         """A frame, in RGB."""
+        mark_used(self.folder)
         with Image.open(self.folder / f"{frame}.jpg") as image:
             image.load()
             return image
@@ -67,6 +76,7 @@ def load_sequences(paths: Sequence[Path], size: tuple[int, int], holdout: float 
     labels = [read_labels(source) for source in sources]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         folders = list(pool.map(lambda source: _unpacked(source, size), sources))
+    clean_cache(cache_dir("frames"))
     sequences = []
     for source, folder, rows in zip(sources, folders, labels, strict=True):
         length, height, width = map(int, (folder / "shape.txt").read_text().split())
@@ -88,19 +98,39 @@ def read_labels(source: Source) -> np.ndarray:
     path = source.path / "gt/gt.txt"
     if not path.is_file():
         raise FileNotFoundError(f"{source.path} has no gt/gt.txt; training needs sequence folders with ground truth")
-    truth = read_tracks(path)
-    has_classes = guess_benchmark(source.name, truth) != "MOT15"  # which has world coordinates in their place
-    truth = truth[:, : 8 if has_classes else 7]
+    labelled = read_truth(path)
+    classified = has_classes(labelled.rows)  # MOT15 has world coordinates in their place
+    truth = labelled.rows[:, : 8 if classified else 7]
     truth = np.pad(truth, ((0, 0), (0, 8 - truth.shape[1])), constant_values=1)
+    if has_own_labels(source.name, labelled):
+        truth[:, 7] = PEDESTRIAN * np.isin(truth[:, 7], _learnt_classes(labelled, path))
     kept = np.isfinite(truth).all(1) & (truth[:, 4:6] > truth[:, 2:4]).all(1) & np.isin(truth[:, 7], _LOOKALIKES)
-    if has_classes and (table := open_table(path)).width > 8:
-        visibility = np.concatenate(list(table.chunks([Column(8)])))[:, 0]
+    if (visibility := _read_visibility(path, classified)) is not None:
         kept &= (visibility >= _MIN_VISIBILITY) | (visibility < 0)  # -1 means unknown
     truth = truth[kept]
     if not len(truth):
         raise ValueError(f"{path} labels no visible person")
     rows = np.column_stack([truth[:, :6], (truth[:, 6] != 0) & (truth[:, 7] == 1)])
     return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+
+
+def _learnt_classes(truth: Named, path: Path) -> list[int]:
+    """Of a user's own labels: the only one, or else the people."""
+    if len(counted := sorted(counted_classes(truth.rows))) == 1:
+        return counted
+    names = truth.class_names or {PEDESTRIAN: "person"}
+    if not (people := [number for number in counted if is_person(names.get(number, ""))]):
+        raise ValueError(f"{path} has {len(counted)} classes, and one is learnt: call it person in gt/labels.txt")
+    return people
+
+
+def _read_visibility(path: Path, classified: bool) -> np.ndarray | None:
+    """`[rows]`, with -1 for an empty cell: the column of that name, or else MOTChallenge's ninth."""
+    table = open_table(path)
+    named = [at for cells in table.headings for at, name in enumerate(cells) if name.lower().startswith("vis")]
+    cells = len(table.layout.first_row) - table.layout.margin  # with empty ones at the end, unlike the table's width
+    index = next(iter(named), 8 if classified and find_columns(table, ("frame", "id"))[2] else cells)
+    return np.concatenate(list(table.chunks([Column(index, blank=-1)])))[:, 0] if index < cells else None
 
 
 def _unpacked(source: Source, size: tuple[int, int]) -> Path:
@@ -111,9 +141,10 @@ def _unpacked(source: Source, size: tuple[int, int]) -> Path:
     stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     folder = cache_dir("frames") / hashlib.sha256(repr((_VERSION, size, stamps)).encode()).hexdigest()[:24]
     if folder.is_dir():
+        mark_used(folder)
         return folder
     print(f"Unpacking {source.name} to {folder}", file=sys.stderr)
-    partial = folder.with_name(f".partial-{uuid.uuid4().hex[:12]}")
+    partial = partial_beside(folder)
     partial.mkdir(parents=True)
     try:
         _unpack(source.frames, partial, size)
