@@ -21,3 +21,4 @@ def command(
     print_table("simulated scene", run_demo(output, preset or "default", seed, frames))
     print("The scenes and their detections are simulated, so these scores say nothing about real footage.")
     print(f"Watch {output / 'demo.mp4'}")
+    print(f"Each scene's video, detections and ground truth are in {output / 'scenes'}, to try other commands on.")

@@ -1,24 +1,41 @@
 """A video of a source with its tracks drawn in."""
 
+import warnings
+from bisect import bisect_left
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from mpt_torch.io.sources.discovery import Source
-from mpt_torch.io.sources.file_kinds import is_render
 from mpt_torch.io.tables.mot import read_times, survey_detections
-from mpt_torch.io.video.decoding import decode_frames, probe
+from mpt_torch.io.video.decoding import WHOLE, Span, decode_frames, probe
 from mpt_torch.io.video.drawing import draw_tracks, font
 from mpt_torch.io.video.encoding import write_timed_video
-from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, fit_into
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, fit_into
 
 _TRAIL = 1.5  # seconds
 _MAX_SIDES = (2304, 4096)  # shorter and longer: what browsers' H.264 decoders take
 _PLAIN_SIZE = (720, 1280)  # the most, for a source without frames
 _PLAIN_COLOUR = (38, 42, 48)
 _LONGEST_PAUSE = 10.0  # seconds that an empty plain background is shown for
+_STILL = np.eye(3)
+
+# From each image `[H, W, 3]` in turn and its boxes `[M, 4]`, the warp `[3, 3]` that leads into it.
+WarpFinder = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class _Background(NamedTuple):
+    """What the tracks are drawn on."""
+
+    frames: Iterator[tuple[int, float, np.ndarray]]  # number, seconds and image
+    rate: float
+    length: int | None  # an estimate
+    placement: np.ndarray  # [3, 3] from the source's pixels to those of the images
+    first_frame: int = 1  # the number of the frame that row 0 of stored warps leads into
 
 
 def render_source(
@@ -27,7 +44,9 @@ def render_source(
     path: Path,
     *,
     class_names: Mapping[int, str] | None = None,
-    warps: np.ndarray | None = None,
+    warps: np.ndarray | WarpFinder | None = None,
+    span: Span = WHOLE,
+    skip_damaged: bool = False,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> None:
     """Write `path`, an MP4 of `source` with its tracks drawn in.
@@ -35,105 +54,157 @@ def render_source(
     Args:
         tracks: `[rows, 6 or more]` frame, id, x1, y1, x2, y2, score, class.
         class_names: shown in the labels.
-        warps: `[frames, 3, 3]` the camera's motion, which trails follow. Row 0 leads into the first frame.
+        warps: the camera's motion, which trails follow: `[frames, 3, 3]`, whose row 0 leads into the video's first
+            frame, or a function that finds it.
+        span: the piece to draw.
+        skip_damaged: leave out damaged frames; the one before them stays on the screen.
         progress: called after each frame with the frames so far, and their total if that is known.
     """
     if source.frames and source.frames.resolve() == path.resolve():
         raise ValueError(f"{path} is an input, and would be overwritten; choose another output folder")
-    if path.is_file() and path.stat().st_size and not is_render(path):
-        raise ValueError(f"{path} is not an earlier rendering, and would be overwritten; choose another output folder")
     tracks = tracks[np.isfinite(tracks[:, :6]).all(1), :8].astype(np.float64)
-    if source.frames:
-        footage = probe(source.frames)
-        rate = source.frame_rate or footage.frame_rate or DEFAULT_FRAME_RATE
-        tracks[:, 0] += _counts_from_zero(source, tracks)
-        tracks = _between_strides(tracks, rate)
-        size = _place_on_frames(tracks[:, :6], footage.size)
-        frames = _covering(source, decode_frames(source.frames, frame_rate=source.frame_rate), tracks)
-    else:
-        times = read_times(source.times) if source.times else np.zeros(0)
-        period = float(np.median(np.diff(times))) if len(times) > 1 else 0
-        rate = source.frame_rate or (1 / period if period else DEFAULT_FRAME_RATE)
-        tracks = _between_strides(tracks, rate)
-        size = _place_on_background(tracks[:, :6])
-        frames = _plain_frames(tracks, size, rate, source.length, times)
-    trail = round(_TRAIL * rate)
+    background = _footage(source, tracks, span, skip_damaged) if source.frames else _plain(source, tracks, span)
+    tracks, stride = _between_strides(tracks, background.rate)
+    trail, placement = round(_TRAIL * background.rate), background.placement
+    phase = int(tracks[0, 0]) - background.first_frame if len(tracks) else 0
+    unplacement = np.linalg.inv(placement)
+
+    def warp_into(number: int, image: np.ndarray) -> np.ndarray:
+        if callable(warps):
+            first, stop = (bisect_left(tracks[:, 0], own) for own in (number, number + 1))
+            return warps(image, tracks[first:stop, 2:6])
+        return placement @ _stored_warp(warps, number - background.first_frame, stride, phase) @ unplacement
 
     def drawn() -> Iterator[tuple[float, np.ndarray]]:
-        for done, frame in enumerate(frames, 1):
-            recent = None if warps is None else warps[max(frame.number - trail, 0) : frame.number]
-            image = fit_into(frame.image, size)
-            yield frame.time, draw_tracks(image, tracks, frame.number, trail, class_names=class_names, warps=recent)
+        recent: deque[np.ndarray] = deque(maxlen=max(trail, 1))
+        previous, began = 0, 0.0
+        for done, (number, time, image) in enumerate(background.frames, 1):
+            began = time if done == 1 else began
+            recent.extend([_STILL] * min(number - previous - 1, trail))  # for frames that were left out
+            recent.append(warp_into(number, image))
+            yield (
+                time - began,
+                draw_tracks(image, tracks, number, trail, class_names=class_names, warps=np.array(recent)),
+            )
+            previous = number
             if progress:
-                progress(done, source.length)
+                progress(done, background.length)
 
-    write_timed_video(path, drawn(), rate)
-
-
-def _counts_from_zero(source: Source, tracks: np.ndarray) -> bool:
-    """Results keep the frame numbers of their detection file."""
-    if (tracks[:, 0] == 0).any():
-        return True
-    return source.detections is not None and survey_detections(source.detections).first_frame == 0
+    write_timed_video(path, drawn(), background.rate)
 
 
-def _between_strides(tracks: np.ndarray, rate: float) -> np.ndarray:
-    """Sorted by frame, with rows for the frames that a stride left out, where boxes would otherwise flicker."""
+def _stored_warp(warps: np.ndarray | None, row: int, stride: int, phase: int) -> np.ndarray:
+    """A warp that spans a stride is shared out among its frames, as the boxes' motion is, or trails would zigzag."""
+    if warps is None or not 0 <= row < len(warps):
+        return _STILL
+    last = row + (phase - row) % stride
+    if stride - 1 <= last < len(warps) and (warps[last - stride + 1 : last] == _STILL).all() and warps[last, 2, 2]:
+        return _STILL + (warps[last] / warps[last, 2, 2] - _STILL) / stride
+    return warps[row]
+
+
+def _between_strides(tracks: np.ndarray, rate: float) -> tuple[np.ndarray, int]:
+    """Sorted by frame, with rows for the frames that a stride left out, where boxes would flicker; and that stride."""
     stride = int(np.gcd.reduce(np.diff(np.unique(tracks[:, 0])).astype(np.int64), initial=0))
     if 1 < stride <= _LONGEST_PAUSE * rate:
         tracks = tracks[np.lexsort((tracks[:, 0], tracks[:, 1]))]
         change = np.diff(tracks, axis=0)
+        change[:, 6:] = 0
         joined = (change[:, 1] == 0) & (change[:, 0] == stride)
         starts, change = tracks[:-1][joined], change[joined]
-        change[:, 6:] = 0
         tracks = np.concatenate([tracks, *(starts + change * step / stride for step in range(1, stride))])
-    return tracks[np.argsort(tracks[:, 0], kind="stable")]
+    else:
+        stride = 1
+    return tracks[np.argsort(tracks[:, 0], kind="stable")], stride
 
 
-def _is_relative(tracks: np.ndarray) -> bool:
-    """Whether boxes are in 0..1 of the image."""
-    return bool(np.abs(tracks[:, 2:]).max(initial=0) <= 2)
+def _footage(source: Source, tracks: np.ndarray, span: Span, skip_damaged: bool) -> _Background:
+    """The source's frames. `tracks` are moved, in place, to their numbers and pixels."""
+    video = source.frames
+    assert video is not None
+    footage = probe(video, skip_damaged)
+    rate = source.frame_rate or footage.frame_rate or DEFAULT_FRAME_RATE
+    tracks[:, 0] += _counts_from_zero(source, tracks)
+    size, placement = _place_on_frames(tracks[:, 2:6], footage.size)
+    # Where the end may be left out, tracks past it show nothing wrong.
+    reach = 0 if skip_damaged or span.end is not None else tracks[:, 0].max(initial=0)
+
+    def frames() -> Iterator[tuple[int, float, np.ndarray]]:
+        last = 0
+        for frame in decode_frames(video, frame_rate=source.frame_rate, span=span, skip_damaged=skip_damaged):
+            yield (last := frame.number), frame.time, fit_into(frame.image, size)
+        if not last:
+            raise ValueError(f"{video} has no frame to draw on from {span.start:g} seconds")
+        if reach > last:
+            raise ValueError(f"the result reaches frame {reach:.0f}, but {video} ends at frame {last}")
+
+    ends = [end for end in (footage.length, span.end and span.end * rate) if end]
+    return _Background(frames(), rate, round(min(ends) - span.start * rate) if ends else None, placement)
 
 
-def _place_on_frames(tracks: np.ndarray, size: tuple[int, int]) -> tuple[int, int]:
-    """Move the boxes, in place, to the pixels of the video, and give its size."""
-    scale = min(1, *(most / side for most, side in zip(_MAX_SIDES, sorted(size), strict=True)))
-    tracks[:, 2:] *= np.array(size[::-1] * 2) * scale if _is_relative(tracks) else scale
-    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
+def _counts_from_zero(source: Source, tracks: np.ndarray) -> bool:
+    """Results keep the frame numbers of their detection file, unless that was paired with the video."""
+    if (tracks[:, 0] == 0).any():
+        return True
+    return source.detections is not None and not source.paired and survey_detections(source.detections).first_frame == 0
 
 
-def _place_on_background(tracks: np.ndarray) -> tuple[int, int]:
-    """Likewise where there are no frames. The picture spans the boxes, but for a few that stray far."""
-    if _is_relative(tracks):
-        return _place_on_frames(tracks, _PLAIN_SIZE)
-    low = np.minimum(np.quantile(tracks[:, 2:4], 0.01, axis=0), 0)
-    extent = np.maximum(np.quantile(tracks[:, 4:6], 0.99, axis=0) - low, 1) * 1.05
-    scale = (_PLAIN_SIZE[::-1] / extent).min()
-    tracks[:, 2:] = (tracks[:, 2:] - np.tile(low, 2)) * scale
-    width, height = np.maximum(extent * scale, 160).round().astype(int).tolist()
-    return height, width
-
-
-def _covering(source: Source, frames: Iterator[Frame], tracks: np.ndarray) -> Iterator[Frame]:
-    """`frames`, then an error if the tracks go on past them."""
-    last = 0
-    for frame in frames:
-        last = frame.number
-        yield frame
-    if len(tracks) and tracks[-1, 0] > last:
-        raise ValueError(f"the result reaches frame {tracks[-1, 0]:.0f}, but {source.frames} ends at frame {last}")
-
-
-def _plain_frames(
-    tracks: np.ndarray, size: tuple[int, int], rate: float, length: int | None, times: np.ndarray
-) -> Iterator[Frame]:
+def _plain(source: Source, tracks: np.ndarray, span: Span) -> _Background:
     """Numbered backgrounds. Long stretches without tracks are cut, so the cost follows the rows."""
-    busy = np.unique(np.append(tracks[:, 0], [1, length or 1])).astype(np.int64).tolist()
-    pause, time = max(round(_LONGEST_PAUSE * rate), 1), 0.0
-    background = Image.new("RGB", size[::-1], _PLAIN_COLOUR)
-    for first, following in zip(busy, [*busy[1:], busy[-1] + 1], strict=True):
-        for number in range(first, min(following, first + pause)):
+    reason = f"its video {source.missing_video} is gone" if source.missing_video else "it has no video or images"
+    warnings.warn(
+        f"{source.name}: there is no footage to draw on, since {reason}; the background is plain", stacklevel=3
+    )
+    times = read_times(source.times) if source.times else np.zeros(0)
+    period = float(np.median(np.diff(times))) if len(times) > 1 else 0
+    rate = source.frame_rate or (1 / period if period else DEFAULT_FRAME_RATE)
+    size, placement = _place_on_background(tracks[:, 2:6])
+    first_frame = 0 if (tracks[:, 0] == 0).any() else 1
+
+    def time_of(number: int) -> float:
+        row = number - first_frame
+        return times[row] - times[0] if 0 <= row < len(times) else row / rate
+
+    busy = np.unique(np.append(tracks[:, 0], [1, source.length or 1])).astype(np.int64).tolist()
+    pause = max(round(_LONGEST_PAUSE * rate), 1)
+    runs = [range(first, min(stop, first + pause)) for first, stop in zip(busy, [*busy[1:], busy[-1] + 1], strict=True)]
+
+    def numbers() -> Iterator[int]:
+        every = (number for run in runs for number in run)
+        return (number for number in every if not span.is_ahead(time_of(number)) and not span.is_over(time_of(number)))
+
+    def frames() -> Iterator[tuple[int, float, np.ndarray]]:
+        time, background = 0.0, Image.new("RGB", size[::-1], _PLAIN_COLOUR)
+        for number in numbers():
             canvas = background.copy()
             ImageDraw.Draw(canvas).text((10, 8), f"frame {number}", "silver", font(16))
-            yield Frame(number, time, np.asarray(canvas))
-            time += times[number] - times[number - 1] if 0 < number < len(times) else 1 / rate
+            yield number, time, np.asarray(canvas)
+            time += time_of(number + 1) - time_of(number) if number - first_frame + 1 < len(times) else 1 / rate
+
+    if not (length := sum(1 for _ in numbers())):
+        raise ValueError("there is no frame to draw between the start and the end")
+    return _Background(frames(), rate, length, placement, first_frame)
+
+
+def _is_relative(boxes: np.ndarray) -> bool:
+    """Whether they are in 0..1 of the image."""
+    return bool(np.abs(boxes).max(initial=0) <= 2)
+
+
+def _place_on_frames(boxes: np.ndarray, size: tuple[int, int]) -> tuple[tuple[int, int], np.ndarray]:
+    """Move `boxes` `[rows, 4]`, in place, to the pixels of the rendering, and give its size and placement."""
+    scale = min(1, *(most / side for most, side in zip(_MAX_SIDES, sorted(size), strict=True)))
+    boxes *= np.array(size[::-1] * 2) * scale if _is_relative(boxes) else scale
+    return (max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)), np.diag([scale, scale, 1])
+
+
+def _place_on_background(boxes: np.ndarray) -> tuple[tuple[int, int], np.ndarray]:
+    """Likewise where there are no frames. The picture spans the boxes, but for a few that stray far."""
+    if _is_relative(boxes):
+        return _place_on_frames(boxes, _PLAIN_SIZE)[0], np.diag([*_PLAIN_SIZE[::-1], 1.0])
+    low = np.minimum(np.quantile(boxes[:, :2], 0.01, axis=0), 0)
+    extent = np.maximum(np.quantile(boxes[:, 2:], 0.99, axis=0) - low, 1) * 1.05
+    scale = (_PLAIN_SIZE[::-1] / extent).min()
+    boxes[:] = (boxes - np.tile(low, 2)) * scale
+    width, height = np.maximum(extent * scale, 160).round().astype(int).tolist()
+    return (height, width), np.array([[scale, 0, -scale * low[0]], [0, scale, -scale * low[1]], [0, 0, 1]])

@@ -15,26 +15,28 @@ _TICK = Fraction(1, 90_000)
 _BT709 = 1  # FFmpeg's number for its matrix, primaries and transfer curve alike
 
 
-def write_video(path: Path, frames: Iterable[np.ndarray], frame_rate: float) -> None:
+def write_video(path: Path, frames: Iterable[np.ndarray], frame_rate: float, comment: str = COMMENT) -> None:
     """Encode evenly spaced `[H, W, 3]` uint8 RGB frames as H.264 in the form that browsers play."""
-    write_timed_video(path, ((index / frame_rate, frame) for index, frame in enumerate(frames)), frame_rate)
+    write_timed_video(path, ((index / frame_rate, frame) for index, frame in enumerate(frames)), frame_rate, comment)
 
 
-def write_timed_video(path: Path, frames: Iterable[tuple[float, np.ndarray]], frame_rate: float) -> None:
+def write_timed_video(
+    path: Path, frames: Iterable[tuple[float, np.ndarray]], frame_rate: float, comment: str = COMMENT
+) -> None:
     """As `write_video`, from pairs of seconds and frame. `frame_rate` is the nominal one."""
     with atomic_path(path) as partial:
         try:
-            count = _encode(partial, frames, frame_rate)
+            count = _encode(partial, frames, frame_rate, comment)
         except av.FFmpegError as error:
             raise OSError(error.errno, error.strerror, str(path)) from None
         if not count:
             raise ValueError(f"there is no frame to write to {path}")
 
 
-def _encode(path: Path, frames: Iterable[tuple[float, np.ndarray]], frame_rate: float) -> int:
+def _encode(path: Path, frames: Iterable[tuple[float, np.ndarray]], frame_rate: float, comment: str) -> int:
     count, stamp, reformatter = 0, -1, VideoReformatter()
     with av.open(str(path.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as container:
-        container.metadata["comment"] = COMMENT
+        container.metadata["comment"] = comment
         # With B-frames, uneven time stamps would give the file a wrong duration.
         options = {"preset": "veryfast", "crf": "22", "bf": "0"}
         stream = container.add_stream("libx264", Fraction(frame_rate).limit_denominator(100_000), options)
