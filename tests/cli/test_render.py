@@ -1,7 +1,11 @@
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
+from mpt_torch.io.rendering import render_source
+from mpt_torch.io.sources.discovery import find_sources
+from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.io.video.decoding import decode_frames, probe
 from mpt_torch.io.video.drawing import colour_of, draw_tracks
 from tests.support.commands import mpt
@@ -69,7 +73,8 @@ def test_without_frames_the_background_is_plain_and_long_gaps_are_cut(folders):
     (source / "det/det.txt").write_text(rows([1], -1))
     (source / "seqinfo.ini").write_text("[Sequence]\nframeRate=2\n")
     (results / "in.txt").write_text(rows([1, 2]) + "2000000000,4,10,50,40,50,0.9,-1,-1,-1\n")
-    mpt("render", source, results)
+    with pytest.warns(UserWarning, match="no footage to draw on"):
+        mpt("render", source, results)
     assert probe(results / "in.mp4")[:2] == (2, 22)
     assert [frame.image[40:].max() > 200 for frame in decode_frames(results / "in.mp4", 7)] == [1, 0, 0, 1]
 
@@ -82,7 +87,7 @@ def test_one_bad_source_stops_no_other_and_leaves_no_file(folders):
     for name, frames in {"cut": [1], "good": [1], "short": [1, 2, 9]}.items():
         (results / f"{name}.txt").write_text(rows(frames))
     mpt("render", source, results, status=1)
-    assert [path.name for path in results.iterdir() if path.suffix != ".txt"] == ["good.mp4"]
+    assert [path.name for path in results.iterdir() if path.suffix != ".txt" and path.name != ".mpt"] == ["good.mp4"]
 
 
 def test_footage_is_never_overwritten_but_an_earlier_rendering_is(folders):
@@ -90,11 +95,98 @@ def test_footage_is_never_overwritten_but_an_earlier_rendering_is(folders):
     footage = encode(source / "cam.mp4", panning(2)).read_bytes()
     (results / "cam.txt").write_text(rows([1]))
     (results / "cam.mp4").write_bytes(footage)
-    for output in (source, results):
-        mpt("render", source, results, "-o", output, status=1)
-        assert (output / "cam.mp4").read_bytes() == footage
-    for _ in range(2):
-        mpt("render", source, results, "-o", results / "videos")
+    mpt("render", source, results, "-o", source, status=1)
+    with pytest.warns(UserWarning, match="set aside as cam.1.mp4"):
+        mpt("render", source, results)
+    (results / "cam.txt").write_text(rows([2]))
+    mpt("render", source, results)
+    assert (source / "cam.mp4").read_bytes() == (results / "cam.1.mp4").read_bytes() == footage
+    assert sorted(path.name for path in results.glob("*.mp4")) == ["cam.1.mp4", "cam.mp4"]
+
+
+def test_a_piece_is_drawn_from_time_zero_with_its_own_boxes(folders):
+    source, results = folders
+    encode(source / "cam.mkv", [GREY] * 10, "ffv1", times=range(0, 1000, 100))
+    (results / "cam.txt").write_text(rows(range(1, 11)))
+    mpt("render", source, results, "--start", "0.3", "--end", "0:00.6")
+    frames = list(decode_frames(results / "cam.mp4"))
+    assert [outlined(frame, 10 * (frame.number + 3)) for frame in frames] == [True] * 3
+    with av.open(str(results / "cam.mp4")) as container:
+        assert container.start_time == 0
+    mpt("render", source, results, "--start", "5", status=1)
+    with pytest.raises(ValueError, match="not after"):
+        mpt("render", source, results, "--start", "2", "--end", "1")
+
+
+def test_damage_is_skipped_on_request_and_boxes_stay_on_their_frames(folders):
+    source, results = folders
+    (images := source / "cam").mkdir()
+    for number in range(1, 7):
+        Image.fromarray(GREY).save(images / f"{number}.png")
+    (images / "3.png").write_bytes(b"no image")
+    (results / "cam.txt").write_text(rows(range(1, 7)))
+    mpt("render", images, results, status=1)
+    mpt("render", images, results, "--skip-damaged")
+    frames = list(decode_frames(results / "cam.mp4"))
+    assert [round(frame.time * 30) + 1 for frame in frames] == [1, 2, 4, 5, 6]
+    assert all(outlined(frame, 10 * (round(frame.time * 30) + 1)) for frame in frames)
+
+
+def panned_scene(folder, step=6, count=13):
+    """The camera pans past a post that stands still. Gives the source, its tracks and the true warps."""
+    noise = np.random.default_rng(0).integers(40, 140, (30, 70), np.uint8)
+    ground = np.asarray(Image.fromarray(noise).resize((560, 240), Image.Resampling.BICUBIC).convert("RGB"))
+    encode(folder / "cam.mkv", [ground[:, step * at : step * at + 320].copy() for at in range(count)], "ffv1")
+    tracks = np.array([[at + 1, 3, 200 - step * at, 100, 220 - step * at, 160] for at in range(count)], float)
+    warps = np.tile(np.eye(3), (count, 1, 1))
+    warps[1:, 0, 2] = -step
+    return find_sources([folder])[0], tracks, warps
+
+
+def coloured_columns(video):
+    """For each frame, how many columns hold anything but grey."""
+    return [int((np.ptp(frame.image, axis=2) > 70).any(0).sum()) for frame in decode_frames(video)]
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+def test_what_stands_still_leaves_no_trail_when_the_camera_pans(folders, stride):
+    source, tracks, warps = panned_scene(folders[0])
+    if stride > 1:
+        warps[:, 0, 2] *= stride * (np.arange(len(warps)) % stride == 0)
+    seen = []
+    render_source(source, tracks[::stride], folders[1] / "a.mp4", warps=warps, progress=lambda *at: seen.append(at))
+    render_source(source, tracks[::stride], folders[1] / "b.mp4")
+    assert max(coloured_columns(folders[1] / "a.mp4")) < 26 < 85 < coloured_columns(folders[1] / "b.mp4")[-1]
+    assert seen == [(done, 13) for done in range(1, 14)]
+
+
+def test_render_finds_the_motion_that_is_not_stored(folders):
+    _, tracks, _ = panned_scene(folders[0])
+    write_tracks(folders[1] / "cam.txt", np.insert(tracks, 6, 1, 1))
+    mpt("render", *folders)
+    assert max(coloured_columns(folders[1] / "cam.mp4")) < 26
+    mpt("render", *folders, "--cmc", "none")
+    assert coloured_columns(folders[1] / "cam.mp4")[-1] > 85
+
+
+def test_a_label_has_the_class_name_that_the_result_gives(folders):
+    source, results = folders
+    encode(source / "cam.mkv", [GREY], "ffv1")
+    widths = []
+    for names in ({}, {2: "v\u00e9lo"}, {2: "traffic light"}):
+        write_tracks(results / "cam.csv", np.array([[1, 3, 10, 50, 20, 100, 1, 2]]), "csv", class_names=names)
+        mpt("render", source, results, "--cmc", "none")
+        widths += coloured_columns(results / "cam.mp4")
+    assert widths[0] + 20 < widths[1] < widths[2] - 20
+
+
+@pytest.mark.parametrize("height", [1080, 2160])
+def test_lines_and_labels_keep_their_size_on_the_screen(height):
+    box = np.array([0.2, 0.3, 0.4, 0.8]) * height
+    image = draw_tracks(np.zeros((height, height * 16 // 9, 3), np.uint8), np.array([[1, 3, *box]]), 1)
+    coloured = (image == colour_of(3)).all(2)
+    assert coloured[height // 2].sum() / 2 > height / 250
+    assert coloured[: round(box[1])].any(1).sum() > height / 35
 
 
 def test_a_trail_follows_the_feet_and_wild_boxes_do_no_harm():

@@ -4,6 +4,8 @@ import colorsys
 import functools
 from bisect import bisect_left
 from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -20,8 +22,10 @@ def colour_of(track_id: int) -> tuple[int, int, int]:
 
 @functools.cache
 def font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Pillow's own font, which needs no file."""
-    return ImageFont.load_default(size)
+    """The font that matplotlib ships, since Pillow's own has no accents. Importing matplotlib would take long."""
+    package = find_spec("matplotlib")
+    path = Path(package.origin if package and package.origin else "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(path, size) if path.is_file() else ImageFont.load_default(size)
 
 
 def draw_tracks(
@@ -45,7 +49,7 @@ def draw_tracks(
     height, width = image.shape[:2]
     # A player fits the picture to a screen, so sizes follow the picture and not its pixels.
     unit = (height * width) ** 0.5 / 1440  # 1 at 1080p
-    line = max(round(4 * unit), 2)
+    line = max(round(5 * unit), 2)
     edge = line // 3
     first, current, stop = (bisect_left(tracks[:, 0], number) for number in (frame - trail, frame, frame + 1))
     recent = tracks[first:stop].astype(np.float64)
@@ -73,7 +77,7 @@ def draw_tracks(
     for _, track_id, x1, y1, x2, y2, *more in shown:  # last, so that no line crosses a label
         name = class_names.get(more[1], "") if class_names and len(more) > 1 else ""
         # Small objects get smaller labels, or a crowd would be hidden behind them.
-        size = max(round((34 if max(x2 - x1, y2 - y1) > 160 * unit else 26) * unit), 12)
+        size = max(round((32 if max(x2 - x1, y2 - y1) > 160 * unit else 25) * unit), 12)
         label = _label(name, int(track_id), size)
         canvas.paste(label, (round(min(max(x1, 0), width - label.width)), round(max(y1 - label.height, 0))))
     return np.asarray(canvas)
@@ -94,7 +98,7 @@ def _carried(points: np.ndarray, ages: np.ndarray, warps: np.ndarray) -> np.ndar
 def _label(name: str, track_id: int, size: int) -> Image.Image:
     """Setting type takes longer than all the lines, so a label is set once."""
     text, letters = f"{' '.join(name.split())[:_LONGEST_NAME]} {track_id}".strip(), font(size)
-    margin, weight = max(size // 6, 2), size / 60
+    margin, weight = max(size // 6, 2), size / 80
     label = Image.new("RGB", (round(letters.getlength(text)) + 2 * margin, size + margin), colour_of(track_id))
     ImageDraw.Draw(label).text((margin, label.height / 2), text, "black", letters, "lm", stroke_width=weight)
     return label
