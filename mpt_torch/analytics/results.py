@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mpt_torch.analytics.stamps import uneven_times
 from mpt_torch.archive.provenance import provenance_of
 from mpt_torch.io.sources.discovery import Source, read_sequence
 from mpt_torch.io.tables import mot
 from mpt_torch.io.tables.results import NAME_FIELD
 from mpt_torch.io.video.decoding import probe
-from mpt_torch.system.messages import explain
 
 NO_TIME = "no time is known, so frames are counted; for seconds, give --frame-rate or name the video with --videos"
+NO_VIDEO = "the video is gone or cannot be read; if it has moved, name it with --videos"
 _FAR = 1e9  # pixels
 
 
@@ -78,37 +79,42 @@ def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool
     read = mot.read_result(path) if path else _from_arrow(entry.tracks)
     source, record = entry.source, provenance_of(path) if path else None
     if path and is_truth(path):
-        considered = read.tracks[:, 6] != 0
-        read = mot.Result(read.tracks[considered], None, read.class_names)
+        read = mot.Result(read.tracks[read.tracks[:, 6] != 0], None, read.class_names)  # the rows to be considered
         source = source or read_sequence(path.absolute().parents[1])
     elif record and not source and Path(record.source).is_dir():
         source = read_sequence(Path(record.source))
     result = _sorted(entry.name, read)
-    rate = source.frame_rate if source else None
-    if record:
-        rate, result.size = record.frame_rate or rate, record.size
-        result.footage = Path(record.frames) if record.frames else None
-    if source and source.frames:
-        result.footage = source.frames
+    result.size = (record and record.size) or (source and source.size) or None
+    result.footage = (source and source.frames) or (Path(record.frames) if record and record.frames else None)
 
-    positions = result.frames - result.first_frame
-    if result.times is None and not frame_rate and source and source.times:
-        if len(stamps := mot.read_times(source.times)) <= positions.max(initial=-1):
-            raise ValueError(
-                f"{source.times} has {len(stamps)} times, but the result reaches frame {result.frames.max()}"
-            )
-        result.times = stamps[positions]
-    if result.footage and (for_drawing or (result.times is None and not (frame_rate or rate))):
+    timeless, own_rate = result.times is None and not frame_rate, None
+    if result.footage and (for_drawing or timeless):
         try:
-            footage = probe(result.footage)
-            rate, result.size = rate or footage.frame_rate, footage.size
-        except (ValueError, OSError) as error:
-            result.notes.append(f"its video cannot be used: {explain(error)}")
-    if rate := frame_rate or (rate if result.times is None else None):
-        result.times = positions / rate
+            own_rate, _, result.size = probe(result.footage, skip_damaged=True)
+        except (ValueError, OSError):
+            result.notes.append(NO_VIDEO)
+    if frame_rate:
+        result.times = (result.frames - result.first_frame) / frame_rate
+    elif timeless:
+        result.times = _times(result, source, record.frame_rate if record else None, own_rate)
     if result.times is None and len(result.frames):
         result.notes.append(NO_TIME)
     return result
+
+
+def _times(result: Result, source: Source | None, recorded: float | None, own_rate: float | None) -> np.ndarray | None:
+    """From a sequence folder's times, else from the rate that was tracked at, else from the video's `own_rate`."""
+    positions, stated = result.frames - result.first_frame, source.frame_rate if source else None
+    rate, stamps = recorded or stated or own_rate, None
+    if source and source.times:
+        stamps = mot.read_times(source.times)
+    elif result.footage and own_rate and rate == own_rate and not stated:
+        stamps = uneven_times(result.footage, own_rate)
+    if stamps is not None and ((positions >= 0) & (positions < len(stamps))).all():
+        return stamps[positions]
+    if stamps is not None:
+        result.notes.append("the result has more frames than its source has times, so those were not used")
+    return positions / rate if rate else None
 
 
 def _from_arrow(table: pa.Table) -> mot.Result:

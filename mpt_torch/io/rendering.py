@@ -11,7 +11,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from mpt_torch.io.sources.discovery import Source
-from mpt_torch.io.tables.mot import read_times, survey_detections
+from mpt_torch.io.sources.stored import StoredDetections
+from mpt_torch.io.tables.mot import read_times
 from mpt_torch.io.video.decoding import WHOLE, Span, decode_frames, probe
 from mpt_torch.io.video.drawing import draw_tracks, font
 from mpt_torch.io.video.encoding import write_timed_video
@@ -143,10 +144,10 @@ def _footage(source: Source, tracks: np.ndarray, span: Span, skip_damaged: bool)
 
 
 def _counts_from_zero(source: Source, tracks: np.ndarray) -> bool:
-    """Results keep the frame numbers of their detection file, unless that was paired with the video."""
+    """Results keep the frame numbers of their detection file."""
     if (tracks[:, 0] == 0).any():
         return True
-    return source.detections is not None and not source.paired and survey_detections(source.detections).first_frame == 0
+    return source.detections is not None and StoredDetections(source).first_frame == 0
 
 
 def _plain(source: Source, tracks: np.ndarray, span: Span) -> _Background:

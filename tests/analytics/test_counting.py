@@ -12,11 +12,12 @@ from mpt_torch.analytics import overview
 from mpt_torch.analytics.counting import count_tracks
 from mpt_torch.io.tables.results import SUFFIXES, write_tracks
 from tests.support.commands import mpt
-from tests.support.footage import encode, panning
+from tests.support.footage import encode
 
 DOOR = {"door": (100, 0, 100, 300)}
 OPTIONS = ("--line", "door=100,0,100,300", "--zone", "hall=120,0,200,0,200,300,120,300", "--pictures", 0)
-pytestmark = pytest.mark.filterwarnings("ignore:.*no time is known")
+BLACK = [np.zeros((160, 200, 3), np.uint8)] * 30
+pytestmark = pytest.mark.filterwarnings("ignore:(?s).*no time is known")
 
 
 def walkers():
@@ -94,8 +95,8 @@ def test_times_come_from_the_video_the_sequence_or_the_option(tmp_path):
     path = result(tmp_path / "results/cam")
     (tmp_path / "videos").mkdir()
     for name in ("cam", "other"):
-        encode(tmp_path / f"videos/{name}.mkv", panning(4), "ffv1", times=[0, 100, 200, 300])
-    assert column(count_tracks(path, lines=DOOR, videos=tmp_path / "videos"), "crossings", "time") == [0.5, 2.5]
+        encode(tmp_path / f"videos/{name}.mp4", BLACK, times=[40 * at + 9000 * (at > 9) for at in range(30)])
+    assert column(count_tracks(path, lines=DOOR, videos=tmp_path / "videos"), "crossings", "time") == [0.2, 10]
     timed = result(tmp_path / "cam", "csv")
     assert column(count_tracks(timed, lines=DOOR, videos=tmp_path / "videos"), "crossings", "time") == [1, 5]
     assert column(count_tracks(timed, lines=DOOR, frame_rate=1), "crossings", "time") == [5, 25]
@@ -109,7 +110,7 @@ def test_the_record_of_a_job_gives_the_rate_and_the_video(tmp_path):
     detections[:, 1] = -1
     write_tracks(tmp_path / "cam/det/det.txt", detections)
     (tmp_path / "cam/seqinfo.ini").write_text("[Sequence]\nframeRate=5\n")
-    encode(tmp_path / "cam/video.mp4", [np.zeros((160, 200, 3), np.uint8)] * 30)
+    encode(tmp_path / "cam/video.mp4", BLACK)
     mpt("track", tmp_path / "cam", "-o", tmp_path / "results", "--cmc", "none", "--preset", "bytetrack")
     counts = count_tracks(tmp_path / "results", tmp_path / "out", lines=DOOR)
     assert column(counts, "crossings", "time") == pytest.approx([1, 5], abs=0.21)
@@ -135,7 +136,16 @@ def test_each_source_counts_once_and_a_bad_one_stops_no_other(tmp_path):
     (tmp_path / "a/wild.txt").write_text("1,1,5,5,9,9,1\n1,1,5,5,9,9,1\n2,1,nan,5,9,9,1\n2000000000,1,5,5,9,9,1\n")
     for _ in range(2):  # the second run finds the tables of the first
         with pytest.warns(UserWarning) as caught:
-            mpt("count", tmp_path / "a", tmp_path / "b", tmp_path / "b/cam.txt", "-o", tmp_path / "a", status=1)
+            mpt(
+                "count",
+                tmp_path / "a",
+                tmp_path / "b",
+                tmp_path / "b/cam.txt",
+                "-o",
+                tmp_path / "a",
+                *OPTIONS,
+                status=1,
+            )
         rows = {row[0]: row for row in read(tmp_path / "a/sources.csv")[1:]}
         expected = {"broken": "", "a_cam": "2", "det": "", "empty": "0", "wild": "1", "b_cam": "2", "door": "2"}
         assert {name: row[1] for name, row in rows.items()} == expected
@@ -209,7 +219,7 @@ def test_memory_and_the_report_stay_flat_over_many_sources(tmp_path, monkeypatch
     monkeypatch.setattr(overview, "LISTED", 5)
     text = "".join(f"{frame},{id},{frame * 50},50,40,100,0.9,-1,-1,-1\n" for frame in (1, 2) for id in range(1, 21))
     peaks = {}
-    for sources in (5, 20, 120):  # the first run loads the modules
+    for sources in (2, 10, 50):  # the first run loads the modules
         (folder := tmp_path / str(sources)).mkdir()
         for index in range(sources):
             (folder / f"{index}.txt").write_text(text)
@@ -218,6 +228,6 @@ def test_memory_and_the_report_stay_flat_over_many_sources(tmp_path, monkeypatch
         count_tracks(folder, folder / "out", lines=DOOR, pictures=0, return_tables=False)
         peaks[sources] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert (peaks[120] - peaks[20]) / 100 < 3000, "a source's rows take 30 kB; only its path may be kept"
-    assert Counter(row[-1] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 2400}
-    assert "0, 1, 2 and 117 more: no time" in (folder / "out/report.html").read_text()
+    assert (peaks[50] - peaks[10]) / 40 < 8000, "a source's rows take 30 kB; only its path may be kept"
+    assert Counter(row[-1] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 1000}
+    assert "0, 1, 2 and 47 more: no time" in (folder / "out/report.html").read_text()

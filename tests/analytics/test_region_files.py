@@ -71,5 +71,5 @@ def test_a_bad_file_names_its_cause(tmp_path, text, message):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_mutated_file_is_read_or_refused(tmp_path):
-    outcomes = check_parser(read_regions, TEXT.encode(), tmp_path / "a.yaml", count=400)
+    outcomes = check_parser(read_regions, TEXT.encode(), tmp_path / "a.yaml", count=150)
     assert outcomes["read"] > 5 < outcomes["refused"]

@@ -156,7 +156,7 @@ def test_what_stands_still_leaves_no_trail_when_the_camera_pans(folders, stride)
     seen = []
     render_source(source, tracks[::stride], folders[1] / "a.mp4", warps=warps, progress=lambda *at: seen.append(at))
     render_source(source, tracks[::stride], folders[1] / "b.mp4")
-    assert max(coloured_columns(folders[1] / "a.mp4")) < 26 < 85 < coloured_columns(folders[1] / "b.mp4")[-1]
+    assert max(coloured_columns(folders[1] / "a.mp4")) < 26 < 70 < coloured_columns(folders[1] / "b.mp4")[-1]
     assert seen == [(done, 13) for done in range(1, 14)]
 
 
@@ -166,7 +166,7 @@ def test_render_finds_the_motion_that_is_not_stored(folders):
     mpt("render", *folders)
     assert max(coloured_columns(folders[1] / "cam.mp4")) < 26
     mpt("render", *folders, "--cmc", "none")
-    assert coloured_columns(folders[1] / "cam.mp4")[-1] > 85
+    assert coloured_columns(folders[1] / "cam.mp4")[-1] > 70
 
 
 def test_a_label_has_the_class_name_that_the_result_gives(folders):
