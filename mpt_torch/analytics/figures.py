@@ -115,7 +115,7 @@ def _finished_map(axes: Axes, tally: Tally, frame: np.ndarray | None) -> Picture
         dx, dy = np.diff(axes.transData.transform(line), axis=0)[0]  # with y upward
         tip = np.array([dy, -dx]) * 34 / np.hypot(dx, dy)
         arrow = {"arrowstyle": "<|-", "color": colour, "linewidth": 1.6, "shrinkB": 0, "path_effects": _OUTLINE}
-        words = {"color": colour, "weight": "bold", "ha": "center", "va": "center", "path_effects": _OUTLINE}
+        words: dict = {"color": colour, "weight": "bold", "ha": "center", "va": "center", "path_effects": _OUTLINE}
         axes.annotate(
             "right",
             line.mean(0),

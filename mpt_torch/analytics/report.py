@@ -83,7 +83,7 @@ def _totals(overview: Overview) -> _Html:
             rows[what].append([name or "everything in view", label, total.count, total.mean()])
         elif direction == DIRECTIONS[0]:
             rows[what].append([name, label, *(totals[what, name, label, way].count for way in DIRECTIONS)])
-    headings = {
+    headings: dict[str, list[object]] = {
         "tracks": ["where", "class", "tracks", "mean time"],
         "crossings": ["line", "class", *DIRECTIONS],
         "visits": ["zone", "class", "visits", "mean stay"],

@@ -20,8 +20,12 @@ def uneven_times(video: Path, rate: float) -> np.ndarray | None:
             if stream is None or not stream.time_base:
                 return None
             tick = float(stream.time_base)
-            if kind == "mov" and stream.duration and abs(stream.duration * tick * rate - stream.frames) < 1:
-                return None  # its header shows as much
+            # An MP4's header tells without reading on: at the rate of its first frames, all of them fill its length.
+            if (
+                kind == "mov"
+                and abs((stream.duration or 0) * tick * (stream.guessed_rate or 0) - stream.frames) < 1 < stream.frames
+            ):
+                return None
             stamps, latest = array("q"), -np.inf
             for packet in container.demux(stream):
                 if not packet.size or packet.is_discard or not (stamps or packet.is_keyframe):
