@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mpt_torch.analytics.counting import count_tracks as count_tracks
+    from mpt_torch.archive.files import track_files as track_files
     from mpt_torch.batch.videos import track_videos as track_videos
     from mpt_torch.engines.export import export_step as export_step
     from mpt_torch.io.saved_state import load_state as load_state
@@ -32,6 +34,8 @@ _HOMES = {
     "Tracks": "tracking.state",
     "soft_assign": "ops.sinkhorn",
     "assign": "ops.assignment",
+    "count_tracks": "analytics.counting",
+    "track_files": "archive.files",
     "track_videos": "batch.videos",
 }
 __all__ = sorted(_HOMES)

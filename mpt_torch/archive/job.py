@@ -1,6 +1,6 @@
 """What a job is to do, and what that means for each source."""
 
-import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.streams.options import TrackOptions
+from mpt_torch.streams.options import TrackOptions, chosen_options
 
 SEQUENCE = "sequence"  # the format of `mpt detect`
 
@@ -26,14 +26,14 @@ class Job(TrackOptions):
     """The options of `mpt track` or `mpt detect`. A cluster's workers get a copy, so its paths are absolute."""
 
     checkpoint_every: float = 10.0  # seconds
-    skip_damaged: bool = False
-    start: float | None = None  # seconds from a video's first frame
-    end: float | None = None  # likewise; a frame at this time is left out
     detections: Path | None = None  # stored ones, to pair with the videos
 
     def __post_init__(self) -> None:
-        if self.end is not None and self.end <= (self.start or 0):
-            raise ValueError(f"--end {self.end:g} is not after --start {self.start or 0:g}")
+        super().__post_init__()
+        if self.format not in (*SUFFIXES, SEQUENCE):
+            raise ValueError(f"unknown format {self.format!r}; it is one of {', '.join(SUFFIXES)}")
+        if self.detections and self.networks.names_detector:
+            raise ValueError("give --detections or a detector, not both")
 
     def recipe(self) -> dict[str, Any]:
         """What shapes results beside the settings, for a digest: `Networks.recipe`, and these options where set."""
@@ -65,13 +65,23 @@ class Job(TrackOptions):
         """What is stored is used, unless an option names a way to find it anew."""
         networks = self.networks
         detections = source.detections is None or networks.names_detector
-        embeddings = networks.uses_appearance(self.config.settings) and (detections or networks.names_embedder)
+        unembedded = detections or networks.names_embedder or (source.paired and source.embeddings is None)
+        embeddings = networks.uses_appearance(self.config.settings) and unembedded
         unknown_motion = source.warps is None and source.frames is not None
         return Needs(detections, embeddings, unknown_motion if networks.cmc == "auto" else networks.cmc != "none")
 
     def decodes(self, source: Source) -> bool:
         """Whether the source's frames are read."""
-        return any(self.needs(source)) or (not self.tracks and source.frames is not None)
+        return any(self.needs(source)) or source.paired or (not self.tracks and source.frames is not None)
+
+
+def job_of(output: Path, options: Mapping[str, Any], lasting: bool = True) -> Job:
+    """From the options of `mpt track` as users give them, by their names. See `chosen_options`."""
+    rest = {name: value for name, value in options.items() if value is not None}
+    own = {name: rest.pop(name) for name in ("format", "render", "batch", "checkpoint_every") if name in rest}
+    if "detections" in rest:
+        own["detections"] = Path(rest.pop("detections")).expanduser().absolute()
+    return Job(output=output, **own, **chosen_options(rest, lasting))
 
 
 @dataclass(frozen=True)
@@ -82,12 +92,3 @@ class Task:
     recipe: str  # a digest of the options that shape its result
     inputs: str  # and of its files
     weight: int  # their bytes, as a measure of the work
-
-
-def parse_time(given: str | float | None, option: str) -> float | None:
-    """Seconds from `90`, `"90.5"`, `"1:30"` or `"0:01:30"`."""
-    if given is None:
-        return None
-    if not re.fullmatch(r"(\d+:){0,2}(\d+\.?\d*|\.\d+)s?", text := str(given).strip()):
-        raise ValueError(f"{option} takes seconds or H:MM:SS, such as 90 or 1:30, not {given!r}")
-    return sum(float(part) * 60**place for place, part in enumerate(reversed(text.rstrip("s").split(":"))))

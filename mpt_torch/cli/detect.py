@@ -1,6 +1,5 @@
 """`mpt detect`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,13 +26,18 @@ def command(
     scheduler: archives.SchedulerAddress = None,
     workers: archives.Workers = None,
 ) -> None:
-    """Run the networks once, and write a sequence folder OUTPUT/<name> for `mpt track` to read again and again."""
-    from mpt_torch.archive.job import SEQUENCE, Job, parse_time
-    from mpt_torch.tracking.configuration import config_of
+    """Run the networks once, and write a sequence folder OUTPUT/<name> for `mpt track` to read again and again.
+
+    Example:
+
+    \b
+      mpt detect videos/ -o detected
+      mpt track detected -o results --preset bytetrack
+    """
+    from mpt_torch.archive.job import SEQUENCE, job_of
     from mpt_torch.tracking.settings import Settings
 
-    config = config_of(Settings(), None, {"min_score": min_score})
-    job = Job(config, output, networks, stride or 1, SEQUENCE, device=device, batch=batch, fixed_stride=bool(stride))
-    job = replace(job, start=parse_time(start, "--start"), end=parse_time(end, "--end"), skip_damaged=skip_damaged)
-    job = replace(job, checkpoint_every=checkpoint_every)
+    options = {"preset": Settings(), "min_score": min_score, "format": SEQUENCE, "device": device, "batch": batch}
+    options |= {"stride": stride, "start": start, "end": end, "skip_damaged": skip_damaged}
+    job = job_of(output, options | networks | {"checkpoint_every": checkpoint_every})
     archives.run_archive(job, sources, force, scheduler, workers)

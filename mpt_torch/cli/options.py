@@ -1,6 +1,6 @@
 """Options that several commands share."""
 
-import re
+import sys
 from collections.abc import Callable
 from functools import wraps
 from inspect import Signature, signature
@@ -9,49 +9,44 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from mpt_torch.system.quantities import parse_size as parse_size
+
 if TYPE_CHECKING:
     from mpt_torch.tracking.presets import Config
 
+
+def _preset_names() -> str:
+    """As `tracking.presets` finds them, which is too slow to import for `--help`."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return ", ".join(sorted(path.stem for path in folder.glob("*.yaml")))
+
+
 Command = Callable[..., Any]
 Output = Annotated[Path, Option("--output", "-o", help="Folder for the results.")]
-Preset = Annotated[str | None, Option(help="The tracker, by name.", show_default="default")]
+Preset = Annotated[str | None, Option(metavar="NAME", help=f"The tracker: {_preset_names()}.", show_default="default")]
 ConfigFile = Annotated[Path | None, Option("--config", help="A YAML file of settings, in place of --preset.")]
-Changes = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")]
+Changes = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting; `mpt settings` lists them. Repeatable.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1, ...")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
 
 
 def chosen_config(preset: str | None, config: Path | None, changes: list[str] | None) -> "Config":
     """The configuration that --preset, --config and --set describe."""
+    from mpt_torch.streams.options import parse_changes
     from mpt_torch.tracking.configuration import config_of
 
-    parsed = {}
-    for change in changes or []:
-        key, equals, value = (part.strip() for part in change.partition("="))
-        if not equals:
-            raise ValueError(f"--set takes KEY=VALUE, not {change!r}")
-        parsed[key] = None if value == "null" else value
-    return config_of(preset, config, parsed)
+    return config_of(preset, config, parse_changes(changes))
 
 
 def chosen_device(name: str) -> str:
-    """The device that --device names, once it is known to work."""
-    import torch
+    """The device that --device names, once it is known to work. If `auto` takes a GPU, it says so."""
+    from mpt_torch.system.devices import choose_device
 
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.empty(1, device=name)
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from None
-    return name
-
-
-def parse_size(text: str, option: str) -> tuple[int, int]:
-    """`"800x1440"`, height first, or `"640"` for a square."""
-    if not (match := re.fullmatch(r"\s*(\d+)\s*(?:[xX,]\s*(\d+)\s*)?", text)):
-        raise ValueError(f"{option} takes HEIGHTxWIDTH, such as 800x1440, or one number, not {text!r}")
-    return int(match[1]), int(match[2] or match[1])
+    device, reason = choose_device(name)
+    if name == "auto" and device != "cpu":
+        print(f"Running on {device}, because {reason}.", file=sys.stderr)
+    return device
 
 
 def option_group(name: str, build: Callable[..., Any], **defaults: Any) -> Callable[[Command], Command]:

@@ -82,13 +82,12 @@ def _read_rows(detections: Any, name: Hashable) -> Numbers:
     """`[M, 5 or 6]` x1, y1, x2, y2, score and perhaps the label."""
     if detections is None:
         return _NO_ROWS
-    if isinstance(detections, Detections):
-        rows = _joined(name, detections.boxes, detections.scores, detections.labels, detections.valid)
-    elif _is_supervision(detections):
-        scores = np.ones(len(detections)) if detections.confidence is None else detections.confidence
-        rows = _joined(name, detections.xyxy, scores, detections.class_id, None)
-    else:
+    if isinstance(detections, np.ndarray | Tensor):
         rows = _as_numbers(detections, "detections", name)
+    elif isinstance(detections, Detections):
+        rows = _joined(name, detections.boxes, detections.scores, detections.labels, detections.valid)
+    else:
+        rows = _read_result(detections, name)
     if rows.ndim != 2 or rows.shape[1] not in (5, 6):
         if rows.ndim and len(rows) == 0:
             return _NO_ROWS
@@ -99,6 +98,21 @@ def _read_rows(detections: Any, name: Hashable) -> Numbers:
     if len(rows) > MAX_DETECTIONS:
         raise ValueError(f"stream {name!r} has {len(rows)} detections in a frame; the limit is {MAX_DETECTIONS}")
     return rows
+
+
+def _read_result(result: Any, name: Hashable) -> Numbers:
+    """What a detection library gave, or else nested lists."""
+    from mpt_torch.vision.external.results import columns_of
+
+    try:
+        columns = columns_of(result)
+    except ValueError as error:
+        raise ValueError(f"stream {name!r}: {error}") from None
+    if columns is not None:
+        return _joined(name, columns.boxes, columns.scores, columns.labels, None)
+    if isinstance(result, list) and len(result) == 1 and (isinstance(result[0], dict) or hasattr(result[0], "boxes")):
+        return _read_result(result[0], name)  # libraries give a list even for one image
+    return _as_numbers(result, "detections", name)
 
 
 def _joined(name: Hashable, boxes: Any, scores: Any, labels: Any, valid: Any) -> Numbers:

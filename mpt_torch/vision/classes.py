@@ -1,6 +1,7 @@
 """Which classes are tracked, by name or number."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from mpt_torch.tracking.settings import nearest
 
@@ -15,7 +16,13 @@ toothbrush
 """
 COCO_CLASSES = tuple(name.strip() for name in _NAMES.split(","))
 COCO_NAMES = dict(enumerate(COCO_CLASSES))
+# COCO's own numbering counts from 1 and has gaps. torchvision, DETR and RF-DETR keep it, with 91 outputs.
+_UNUSED = (12, 26, 29, 30, 45, 66, 68, 69, 71, 83)
+COCO91_NAMES = dict(zip((number for number in range(1, 91) if number not in _UNUSED), COCO_CLASSES, strict=True))
+USUAL_NAMES = {80: COCO_NAMES, 91: COCO91_NAMES}
+"""What is assumed of a model that names no classes, by its number of them."""
 ALL = "all"
+_PEOPLE = ("person", "persons", "people", "pedestrian", "pedestrians", "human", "humans")
 # Everyday words that no spelling distance would lead to their class.
 _HINTS = {
     "people": "person",
@@ -54,11 +61,16 @@ def split_classes(given: str | int | Iterable[str | int]) -> Wanted:
     return tuple(sorted(wanted, key=str))
 
 
+def has_names(wanted: Wanted) -> bool:
+    """Whether any class is given by its name."""
+    return any(isinstance(word, str) and word != ALL and not word.replace(" ", "").isdecimal() for word in wanted)
+
+
 def resolve_classes(wanted: Sequence[int | str] | None, names: Mapping[int, str]) -> tuple[int, ...] | None:
     """The sorted numbers of the `wanted` classes, or None for every class.
 
     Args:
-        wanted: from `split_classes`. Numbers pass as they are.
+        wanted: from `split_classes`.
         names: the model's or the file's own names by number. Where it has none, COCO's 80 are assumed.
     """
     if wanted is None or ALL in wanted:
@@ -68,6 +80,7 @@ def resolve_classes(wanted: Sequence[int | str] | None, names: Mapping[int, str]
 
 
 def _numbers(word: int | str, known: Mapping[int, str]) -> list[int]:
+    """A class that is named `30`, like a road sign, goes before the class with that number."""
     if found := [number for number, name in known.items() if name == plain_name(str(word))]:
         return found
     if isinstance(word, int) or word.isdecimal():
@@ -79,6 +92,40 @@ def _numbers(word: int | str, known: Mapping[int, str]) -> list[int]:
     hints = {hint: name for hint, name in _HINTS.items() if name in known.values() and hint not in known.values()}
     guess = nearest(word, [*known.values(), *hints])
     raise ValueError(f"unknown class {word!r}; did you mean {hints.get(guess, guess)!r}?")
+
+
+def model_classes(
+    wanted: Wanted | None, names: Mapping[int, str], count: int | None, model: str
+) -> tuple[int, ...] | None:
+    """Like `resolve_classes`, for a `model` with `count` classes if that is known.
+
+    By default they are its classes for people. A model that has none was made for other things, so all are kept.
+    """
+    if wanted is None:
+        chosen = tuple(number for number, name in names.items() if plain_name(name) in _PEOPLE) or None
+    elif not names and count and (count, wanted) != (1, ("person",)) and has_names(wanted):
+        raise ValueError(f"{model} names no classes; give --classes numbers below {count}, or give --class-names")
+    else:
+        chosen = resolve_classes(wanted, names)
+    if chosen and count and max(chosen) >= count:
+        raise ValueError(f"{model} has classes 0 to {count - 1}, so it cannot find {list(chosen)}")
+    return chosen
+
+
+def describe_classes(classes: Sequence[int] | None, names: Mapping[int, str]) -> str:
+    """A few words on what `resolve_classes` gave."""
+    if classes is None or len(classes) > 4:
+        return "all classes" if classes is None else f"{len(classes)} classes"
+    return " and ".join(names.get(number, f"class {number}") for number in classes)
+
+
+def numbered_names(names: Mapping[Any, Any] | Sequence[Any]) -> dict[int, str]:
+    """Class names by number, from a list or from a dict whose keys may be text."""
+    pairs = names.items() if isinstance(names, Mapping) else enumerate(names)
+    try:
+        return {int(number): str(name).strip() for number, name in pairs if name and str(name).strip()}
+    except (ValueError, TypeError, OverflowError):
+        raise ValueError(f"class names are a list, or a dict by class number, not {repr(names)[:60]}") from None
 
 
 def coco_numbers(wanted: Sequence[int | str]) -> tuple[int, ...]:

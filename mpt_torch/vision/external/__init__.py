@@ -1,0 +1,1 @@
+"""Detectors and embedders that users bring: ONNX files and Python callables."""
