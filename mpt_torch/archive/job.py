@@ -78,7 +78,8 @@ class Job(TrackOptions):
 def job_of(output: Path, options: Mapping[str, Any], lasting: bool = True) -> Job:
     """From the options of `mpt track` as users give them, by their names. See `chosen_options`."""
     rest = {name: value for name, value in options.items() if value is not None}
-    own = {name: rest.pop(name) for name in ("format", "render", "batch", "checkpoint_every") if name in rest}
+    plain: list[str] = ["format", "render", "batch", "checkpoint_every"]
+    own = {name: rest.pop(name) for name in plain if name in rest}
     if "detections" in rest:
         own["detections"] = Path(rest.pop("detections")).expanduser().absolute()
     return Job(output=output, **own, **chosen_options(rest, lasting))

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 _PIXELS = "rgb-1, rgb-255, rgb-imagenet, or one of those with bgr"
 
-Stride = Annotated[int | None, Option(min=1, metavar="N", help="Take only frames 1, 1+N, 1+2N and so on.", show_default="by the profile")]
+Stride = Annotated[
+    int | None,
+    Option(min=1, metavar="N", help="Take only frames 1, 1+N, 1+2N and so on.", show_default="by the profile"),
+]
 SkipDamaged = Annotated[bool, Option("--skip-damaged", help="Track what can be decoded of a damaged video.")]
 Start = Annotated[str | None, Option(metavar="TIME", help="Begin here in each video: seconds, or H:MM:SS.")]
 End = Annotated[str | None, Option(metavar="TIME", help="Stop here in each video.")]
@@ -23,7 +26,9 @@ CheckpointEvery = Annotated[float, Option(min=0, metavar="SECONDS", help="The mo
 SchedulerAddress = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster: its address or scheduler file.")
 ]
-Workers = Annotated[int | None, Option(min=1, metavar="N", help="Run on this many local processes, one for each device.")]
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="Run on this many local processes, one for each device.")
+]
 
 
 def chosen_networks(
@@ -69,7 +74,8 @@ def chosen_networks(
         ),
     ] = None,
     detector_pixels: Annotated[
-        str | None, Option(metavar="KIND", help=f"What an ONNX detector takes: {_PIXELS}.", show_default="by the layout")
+        str | None,
+        Option(metavar="KIND", help=f"What an ONNX detector takes: {_PIXELS}.", show_default="by the layout"),
     ] = None,
     reid: Annotated[
         str | None,
@@ -114,7 +120,9 @@ def run_archive(job: "Job", paths: list[Path], force: bool, scheduler: str | Non
     from mpt_torch.archive.files import prepare_job
     from mpt_torch.archive.run import run_job
 
-    ready, sources = prepare_job(job if scheduler else replace(job, device=chosen_device(job.device)), paths, scheduler, workers)
+    ready, sources = prepare_job(
+        job if scheduler else replace(job, device=chosen_device(job.device)), paths, scheduler, workers
+    )
     with Display(job, sources) as display:
         try:
             run_job(ready, sources, display, force=force, scheduler=scheduler, workers=workers)

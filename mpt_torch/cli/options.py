@@ -26,7 +26,10 @@ Command = Callable[..., Any]
 Output = Annotated[Path, Option("--output", "-o", help="Folder for the results.")]
 Preset = Annotated[str | None, Option(metavar="NAME", help=f"The tracker: {_preset_names()}.", show_default="default")]
 ConfigFile = Annotated[Path | None, Option("--config", help="A YAML file of settings, in place of --preset.")]
-Changes = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting; `mpt settings` lists them. Repeatable.")]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a setting; `mpt settings` lists them. Repeatable."),
+]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1, ...")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
 

@@ -33,17 +33,27 @@ def command(
     config: ConfigFile = None,
     changes: Changes = None,
     post: Annotated[
-        str | None, Option(metavar="STEPS", help="Post-processing: none, linear, gsi, aflink or link, joined by commas.", show_default="the preset's")
+        str | None,
+        Option(
+            metavar="STEPS",
+            help="Post-processing: none, linear, gsi, aflink or link, joined by commas.",
+            show_default="the preset's",
+        ),
     ] = None,
     stride: archives.Stride = None,
     start: archives.Start = None,
     end: archives.End = None,
     skip_damaged: archives.SkipDamaged = False,
     detections: Annotated[
-        Path | None, Option(help="Stored detections for the videos: a file for the one video, or a folder of files named after "
- "them. They may be tables, COCO JSON or YOLO labels.")
+        Path | None,
+        Option(
+            help="Stored detections for the videos: a file for the one video, or a folder of files named after "
+            "them. They may be tables, COCO JSON or YOLO labels."
+        ),
     ] = None,
-    format: Annotated[Literal["mot", "csv", "parquet", "jsonl", "cvat"], Option(help="The format of the results.")] = "mot",
+    format: Annotated[
+        Literal["mot", "csv", "parquet", "jsonl", "cvat"], Option(help="The format of the results.")
+    ] = "mot",
     render: Annotated[bool, Option("--render", help="Also draw the tracks, in OUTPUT/<name>.mp4.")] = False,
     tracked_box: Annotated[Literal["ltrb", "wh"] | None, Option(help="Which head of CenterTrack++ is read.")] = None,
     device: Device = "auto",
@@ -53,7 +63,9 @@ def command(
     checkpoint_every: archives.CheckpointEvery = 10,
     scheduler: archives.SchedulerAddress = None,
     workers: archives.Workers = None,
-    duration: Annotated[float | None, Option(min=0, metavar="SECONDS", help="Stop live sources after this time.")] = None,
+    duration: Annotated[
+        float | None, Option(min=0, metavar="SECONDS", help="Stop live sources after this time.")
+    ] = None,
 ) -> None:
     """Track videos, cameras or detection files, and write OUTPUT/<name>.txt for each.
 

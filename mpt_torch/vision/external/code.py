@@ -12,7 +12,6 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -80,7 +79,9 @@ class NamedCode(Code):
         _forget_changed(self.files)
         try:
             module = _run_file(self.home) if isinstance(self.home, Path) else importlib.import_module(self.home)
-            found = reduce(lambda owner, name: getattr(owner, name, None), self.name.split("."), module)
+            found: Any = module
+            for name in self.name.split("."):
+                found = getattr(found, name, None)
             found = found() if isinstance(found, type) else found
         except (Exception, SystemExit) as error:
             raise ValueError(f"{self.label} cannot be loaded: {cause_of(error)}") from error

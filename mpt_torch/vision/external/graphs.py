@@ -41,7 +41,7 @@ def read_preparation(model: OnnxModel, proto: Any) -> Preparation:
     """Found by running the graph's first steps alone on plain colours, so that it is no matter how they are written."""
     if model.channels != 3:
         return Preparation()
-    colours = np.array([[0, 0, 0], [200, 0, 0], [0, 200, 0], [0, 0, 200]], model.dtype)
+    colours: np.ndarray = np.array([[0, 0, 0], [200, 0, 0], [0, 200, 0], [0, 0, 200]], model.dtype)
     try:
         black, *lit = (_prepared(model, proto, colour) for colour in colours)
     except Exception:  # steps that fit only the model's own size, or weights in another file
@@ -75,7 +75,7 @@ def _prepared(model: OnnxModel, proto: Any, colour: np.ndarray) -> np.ndarray:
         names = [name for name in node.input if name]
         known = all(name in images or name in constants or name in makers for name in names)
         if node.op_type in _PREPARING and known and any(name in images for name in names):
-            outputs = ReferenceEvaluator(node, opsets=opsets).run(None, {name: value(name) for name in names})
+            outputs: Any = ReferenceEvaluator(node, opsets=opsets).run(None, {name: value(name) for name in names})
             images |= dict(zip(node.output, outputs, strict=True))
             last = next((own for own in outputs if sorted(np.shape(own)) == [1, 3, _SIDE, _SIDE]), last)
     return np.moveaxis(last, last.shape.index(3), 0).reshape(3, -1)[:, 0].astype(np.float64)

@@ -28,7 +28,7 @@ LAYOUTS = {
     "rtdetr": Layout("rgb-1", "stretch", None, False),
     "rfdetr": Layout("rgb-imagenet", "stretch", None, True),
 }
-STRIDES = ((8, 16, 32), (8, 16, 32, 64), (4, 8, 16, 32), (16, 32))  # of the usual, P6, P2 and tiny heads
+STRIDES = ((8, 16, 32), (8, 16, 32, 64), (4, 8, 16, 32))  # of the usual, P6 and P2 heads
 
 
 @dataclass(frozen=True)

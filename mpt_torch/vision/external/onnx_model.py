@@ -77,7 +77,8 @@ class OnnxModel:
         if self.batch and count < self.batch:
             images = torch.cat([images, images[-1:].expand(self.batch - count, -1, -1, -1)])
         images = images.permute(0, 2, 3, 1) if self.channels_last else images
-        feed = {self.input: np.ascontiguousarray((images.round() if self.takes_bytes else images).numpy(), self.dtype)}
+        images = images.round() if self.takes_bytes else images
+        feed: dict[str, np.ndarray] = {self.input: np.ascontiguousarray(images.numpy(), self.dtype)}
         feed |= {name: np.array([part] * len(images), self.others[name]) for name, part in (others or {}).items()}
         try:
             outputs = self._session.run(None, feed)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import yaml
 from mpt_torch.io.tables.vocabulary import checked_name
 from mpt_torch.system.quantities import parse_size
 from mpt_torch.system.text import read_text
-from mpt_torch.vision.classes import COCO91_NAMES, COCO_NAMES, numbered_names, split_classes
+from mpt_torch.vision.classes import COCO91_NAMES, COCO_NAMES, coco_numbers, numbered_names, split_classes
 from mpt_torch.vision.external.code import Code, NamedCode, PassedCode, names_code
 from mpt_torch.vision.networks import Networks
 
@@ -51,7 +52,10 @@ def networks_of(given: Mapping[str, Any], lasting: bool = True) -> Networks:
         options["classes"] = split_classes(options["classes"])
     if "class_names" in options:
         options["class_names"] = tuple(sorted(read_class_names(options["class_names"]).items()))
-    return Networks(**options)
+    networks = Networks(**options)
+    if networks.classes and not networks.external_detector and not networks.class_names:
+        return replace(networks, classes=coco_numbers(networks.classes))
+    return networks
 
 
 def _settle_model(options: dict[str, Any], role: str, lasting: bool) -> None:

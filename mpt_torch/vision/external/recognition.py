@@ -96,7 +96,7 @@ def _one_table(trial: Trial, given: str | None) -> tuple[str, Coding]:
     width = table.shape[1] - (masks if masks < table.shape[1] - 4 and len(trial.outputs) == 2 else 0)
     layout = given or ("yolov8" if transposed else _layout_of_rows(trial, name, table, width))
     if layout == "end-to-end" or (layout == "rtdetr" and width == 6 and _whole(table[:, 5])):
-        if width < 6 or not _whole(table[:, 5]):
+        if (width < 6 if metadata.task == "pose" else width != 6) or not _whole(table[:, 5]):
             raise UnknownLayoutError(f"gives {trial.listed()}, which does not fit --detector-layout {layout}")
         own = layout == "rtdetr"
         return layout, Coding((name,), "centres" if own else "corners", "labelled", normalised=own)

@@ -59,7 +59,7 @@ def _from_pipeline(found: Any) -> dict[str, Any]:
 
 def _from_ultralytics(result: Any, known: Mapping[int, str] | None) -> Columns | None:
     """`Results`, or its `Boxes` alone; or any object with `boxes` and `scores`."""
-    boxes = getattr(result, "boxes", result)
+    boxes: Any = getattr(result, "boxes", result)
     boxes = getattr(result, "obb", None) if boxes is None else boxes  # their upright outlines
     if hasattr(boxes, "xyxy") and hasattr(boxes, "conf"):
         columns = _columns(boxes.xyxy, boxes.conf, getattr(boxes, "cls", None), known)
