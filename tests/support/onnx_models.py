@@ -74,7 +74,7 @@ class Graph:
         return self.Cast(self.Less(distance, 12 * step), to=onnx.TensorProto.FLOAT)
 
     def find(self, pixels, padded=(False, False)):
-        """Corners `[B, 1, 4]` in the input, and `[B, 1, 1]` 1 if they were found and the top and bottom are as `padded`."""
+        """Corners `[B, 1, 4]`, and `[B, 1, 1]` 1 if they were found and the top and bottom are as `padded`."""
         mask, corners = self.where(pixels, COLOUR), []
         for axis in (2, 3):
             filled = self.ReduceMax(mask, axes=[axis], keepdims=0)  # [B, 1, W or H]
@@ -108,7 +108,7 @@ def _spread(size, width, anchors=1):
 
 
 def detector(path, form, label=0, classes=80, size=(64, 96), pixels=None, metadata=None, takes=None, **input):
-    """A model that finds the rectangle of `scene` as class `label` with a score of 0.72. `takes` is its declared size."""
+    """It finds the rectangle of `scene` as class `label` with a score of 0.72. `takes` is its declared size."""
     graph, each = Graph(takes or size, **input), np.eye(classes)[label]
     count, shares = len(cells(size)), TO_CENTRES / np.array(size[::-1] * 2)
     usual = {"yolox": "bgr-255", "yolox decoded": "bgr-255", "rfdetr": "rgb-imagenet"}.get(form, "rgb-1")

@@ -87,7 +87,7 @@ def _one_table(trial: Trial, given: str | None) -> tuple[str, Coding]:
     if name is None or given == "rfdetr":
         raise _undecided(trial)
     table, metadata = trial.outputs[name][0], trial.metadata
-    transposed = given in (None, "yolov8") and _has_box_columns(trial, *table.shape)
+    transposed = given in (None, "yolov8") and _has_box_columns(trial, table)
     table = table.T if transposed else table
     if table.shape[1] < 5:
         raise _undecided(trial)
@@ -115,15 +115,16 @@ def _one_table(trial: Trial, given: str | None) -> tuple[str, Coding]:
     return layout, Coding((name,), "grid" if raw else "centres", scores, count, transposed, normalised)  # type: ignore[arg-type]
 
 
-def _has_box_columns(trial: Trial, rows: int, columns: int) -> bool:
+def _has_box_columns(trial: Trial, table: np.ndarray) -> bool:
     """Whether a table is `[4 + classes, boxes]`, as from YOLOv8 on."""
+    rows, columns = table.shape
     if trial.metadata.end_to_end or trial.metadata.family == "rtdetr" or rows < 5:
         return False
     if trial.on_grid(columns) != (trial.on_grid(rows) or trial.on_grid(rows, 3)):
         return trial.on_grid(columns)
     if (named := len(trial.metadata.names)) and (rows == named + 4 or columns - named in (4, 5)):
         return rows == named + 4
-    return rows < columns and columns not in (6, 85)
+    return rows < columns and columns not in (6, 85) and not (_normalised(table) and table[:, :4].all())
 
 
 def _layout_of_rows(trial: Trial, name: str, table: np.ndarray, width: int) -> str:
