@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mpt_torch.io.saved_state import save_state as save_state
     from mpt_torch.ops.assignment import assign as assign
     from mpt_torch.ops.sinkhorn import soft_assign as soft_assign
+    from mpt_torch.streams.frames import track_frames as track_frames
     from mpt_torch.streams.multi import MultiStreamTracker as MultiStreamTracker
     from mpt_torch.streams.single import StreamTracker as StreamTracker
     from mpt_torch.tracking.detections import Detections as Detections
@@ -36,6 +37,7 @@ _HOMES = {
     "assign": "ops.assignment",
     "count_tracks": "analytics.counting",
     "track_files": "archive.files",
+    "track_frames": "streams.frames",
     "track_videos": "batch.videos",
 }
 __all__ = sorted(_HOMES)

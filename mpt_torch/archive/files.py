@@ -90,7 +90,7 @@ def track_files(
         outcomes = [(source, tally.outcomes[source.name]) for source in found]
         tables = {own.name: _table(ready, source, Path(scratch)) for source, own in outcomes if own.status != "failed"}
     for _, outcome in outcomes:
-        for note in getattr(outcome, "notes", ()):
+        for note in outcome.notes:
             warnings.warn(f"{outcome.name}: {note}", stacklevel=2)
     if failures := {own.name: str(own.error) for _, own in outcomes if own.status == "failed"}:
         raise FailedSourcesError(failures, tables)

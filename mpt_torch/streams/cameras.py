@@ -13,15 +13,14 @@ from pathlib import Path
 
 import av
 import numpy as np
-import torch
 
 from mpt_torch.io.tables.results import SUFFIXES, TrackWriter
 from mpt_torch.io.video.addresses import parse_addresses
 from mpt_torch.io.video.feeds import Feed, LiveFrame, Timeouts
-from mpt_torch.streams.multi import MultiStreamTracker
+from mpt_torch.streams.following import Follower
 from mpt_torch.streams.options import TrackOptions
-from mpt_torch.tracking.detections import Detections, with_predictions
-from mpt_torch.vision.perception import Observation, Perception, VideoContext
+from mpt_torch.system.devices import first_line, raise_if_device_lost
+from mpt_torch.vision.perception import Observation
 
 _FRAMES_AT_ONCE = 16
 _POLL = 0.1  # seconds between looks at whether to stop
@@ -30,16 +29,19 @@ _POLL = 0.1  # seconds between looks at whether to stop
 @dataclass(eq=False)
 class _Source:
     feed: Feed
-    context: VideoContext
     path: Path
     writer: TrackWriter | None = None  # from the first frame on
-    connection: int = 0
     frames: int = 0
     alive: set[float] = field(default_factory=set)
     tracks: int = 0
+    error: str | None = None  # of the networks, which ended it
 
 
-def _log(message: str) -> None:
+_Arrivals = dict[str, tuple[_Source, LiveFrame, np.ndarray]]
+
+
+def log(message: str) -> None:
+    """Tell the user what happens to a live source."""
     sys.stderr.write(f"{message}\n")  # in one piece, as threads share it
 
 
@@ -58,111 +60,105 @@ def track_live(
 
     Raises:
         OSError: at the end, if a source never gave a frame.
+        ValueError: at the end, if the networks failed on a source. The other sources went on.
     """
-    if job.render:
-        raise ValueError("--render needs stored sources")
+    job.check_live()
     stop, news = stop or threading.Event(), threading.Event()
-    feeds = [Feed(address, news, _log, job.stride, timeouts or Timeouts()) for address in parse_addresses(sources)]
+    feeds = [Feed(address, news, log, job.stride, timeouts or Timeouts()) for address in parse_addresses(sources)]
     job.output.mkdir(parents=True, exist_ok=True)
-    perception, settings = Perception(job.networks, job.device), job.config.settings
-    watched = [
-        _Source(
-            feed,
-            perception.context(settings.changed(job.config.sequences.get(feed.name, {}))),
-            job.output / f"{feed.name}{SUFFIXES[job.format]}",
-        )
-        for feed in feeds
-    ]
-    dim, warps = watched[0].context.embedding_dim, watched[0].context.follows_motion
-    tracker = MultiStreamTracker(job.config, device=job.device, compile=job.compile, embedding_dim=dim, warps=warps)
-    tracker.update(dict.fromkeys(feed.name for feed in feeds))  # any compile comes before the frames do
-    for feed in feeds:
-        tracker.reset(feed.name)
+    follower = Follower(job, [feed.name for feed in feeds])  # any compile comes before the frames do
+    watched = [_Source(feed, job.output / f"{feed.name}{SUFFIXES[job.format]}") for feed in feeds]
 
-    with ExitStack() as files, _stopped_by_signals(stop), _running(feeds):
+    with ExitStack() as files, _stopped_by_signals(stop), running(feeds):
         deadline = time.monotonic() + (math.inf if duration is None else duration)
         queue = list(watched)
-        while not stop.is_set() and time.monotonic() < deadline and not all(feed.finished for feed in feeds):
+        while not stop.is_set() and time.monotonic() < deadline and not all(own.feed.finished for own in queue):
             news.clear()
             if not (arrived := _gather(queue, job.batch or _FRAMES_AT_ONCE)):
                 news.wait(_POLL)
                 continue
-            for source, frame, _ in arrived:
-                if frame.connection != source.connection:
-                    _reconnected(job, tracker, source, frame)
-                source.writer = source.writer or files.enter_context(_new_file(source.path, job.format))
-            _track(perception, tracker, arrived)
+            for name, tracks in _track(follower, arrived, job.device).items():
+                source, frame, _ = arrived[name]
+                if source.writer is None:
+                    source.writer = files.enter_context(_new_file(source.path, job, follower.perception.class_names))
+                _write(source, frame, tracks, follower.tracker.ended.get(name, ()))
+            queue = [source for source in queue if source.error is None]
 
     for source in watched:
-        _log(f"{source.feed.name}: {source.frames} frames tracked, {source.feed.dropped} dropped to keep up")
+        log(f"{source.feed.name}: {source.frames} frames tracked, {source.feed.dropped} dropped to keep up")
+    if failed := [f"{source.feed.name} ({source.error})" for source in watched if source.error]:
+        raise ValueError(f"tracking failed for {', '.join(failed)}")
     if silent := [source.feed for source in watched if not source.frames]:
         reasons = ", ".join(f"{feed.name} ({feed.failure or 'no answer'})" for feed in silent)
         raise OSError(f"no frame came from {reasons}")
     return {source.feed.name: source.tracks for source in watched}
 
 
-def _gather(queue: list[_Source], limit: int) -> list[tuple[_Source, LiveFrame, np.ndarray]]:
-    """A frame from up to `limit` sources that have one. They go to the back of the queue."""
-    arrived: list[tuple[_Source, LiveFrame, np.ndarray]] = []
+def image_of(name: str, frame: LiveFrame) -> np.ndarray | None:
+    """`[H, W, 3]` uint8 RGB, or None with a line in the log if the frame cannot be converted."""
+    try:
+        return frame.image()
+    except (ValueError, av.FFmpegError) as error:
+        log(f"{name}: frame {frame.number} is left out: {error}")
+        return None
+
+
+def _gather(queue: list[_Source], limit: int) -> _Arrivals:
+    """A frame from up to `limit` sources that have one, by their names. They go to the back of the queue."""
+    arrived: _Arrivals = {}
     for source in list(queue):
         if len(arrived) < limit and (frame := source.feed.take()):
             queue.append(queue.pop(queue.index(source)))
-            try:
-                arrived.append((source, frame, frame.image()))
-            except (ValueError, av.FFmpegError) as error:
-                _log(f"{source.feed.name}: frame {frame.number} is left out: {error}")
+            if (image := image_of(source.feed.name, frame)) is not None:
+                arrived[source.feed.name] = source, frame, image
     return arrived
 
 
-def _reconnected(job: TrackOptions, tracker: MultiStreamTracker, source: _Source, frame: LiveFrame) -> None:
-    source.connection = frame.connection
-    source.context.forget()
-    tracker.set(source.feed.name, **job.config.changes_for(source.feed.name, frame.frame_rate))
+def _track(follower: Follower, arrived: _Arrivals, device: str) -> dict[str, np.ndarray]:
+    for name, (_, frame, _) in arrived.items():
+        follower.connect(name, frame.frame_rate, frame.connection)
+    times = {name: frame.time for name, (_, frame, _) in arrived.items()}
+    return follower.track(_look(follower, arrived, times, device), times)
 
 
-def _track(
-    perception: Perception, tracker: MultiStreamTracker, arrived: list[tuple[_Source, LiveFrame, np.ndarray]]
-) -> None:
-    names = [source.feed.name for source, _, _ in arrived]
-    seen = perception.look([source.context for source, _, _ in arrived], [image for _, _, image in arrived])
-    observations = dict(zip(names, seen, strict=True))
-    results = tracker.update(
-        {name: _detections(observation) for name, observation in observations.items()},
-        times={source.feed.name: frame.time for source, frame, _ in arrived},
-        warps={name: observation.warp for name, observation in observations.items()},
-    )
-    for source, frame, _ in arrived:
-        tracks = results[source.feed.name].numpy()
-        assert source.writer is not None
-        rows = np.column_stack([np.full(len(tracks), frame.number), tracks[:, [4, 0, 1, 2, 3, 5, 6]]])
-        source.writer.write(rows, np.full(len(rows), frame.arrival))
-        source.writer.flush()
-        source.frames += 1
-        ids = set(tracks[:, 4].tolist())
-        source.tracks += len(ids - source.alive)
-        source.alive = (source.alive | ids).difference(tracker.ended.get(source.feed.name, ()))
+def _look(follower: Follower, arrived: _Arrivals, times: dict[str, float], device: str) -> dict[str, Observation]:
+    """If the networks fail on the batch, each frame is tried alone, and a source that fails then is ended."""
+    try:
+        return follower.look({name: image for name, (_, _, image) in arrived.items()}, times)
+    except (ValueError, RuntimeError) as error:
+        raise_if_device_lost(error, device)
+        if len(arrived) == 1:
+            ((source, frame, _),) = arrived.values()
+            source.error = first_line(error)
+            source.feed.stop()
+            log(f"{source.feed.name}: stopped at frame {frame.number}: {source.error}")
+            return {}
+    alone = (_look(follower, {name: own}, times, device) for name, own in arrived.items())
+    return {name: observation for seen in alone for name, observation in seen.items()}
 
 
-def _detections(observation: Observation) -> Detections:
-    rows, features, predicted = (
-        part if part is None else torch.from_numpy(part)
-        for part in (observation.detections, observation.embeddings, observation.predictions)
-    )
-    assert rows is not None
-    detections = Detections(rows[:, :4], rows[:, 4], embeddings=features, labels=rows[:, 5])
-    return detections if predicted is None else with_predictions(detections, predicted)
+def _write(source: _Source, frame: LiveFrame, tracks: np.ndarray, ended: Sequence[int]) -> None:
+    assert source.writer is not None
+    rows = np.column_stack([np.full(len(tracks), frame.number), tracks[:, [4, 0, 1, 2, 3, 5, 6]]])
+    source.writer.write(rows, np.full(len(rows), frame.arrival))
+    source.writer.flush()
+    source.frames += 1
+    ids = set(tracks[:, 4].tolist())
+    source.tracks += len(ids - source.alive)
+    source.alive = (source.alive | ids).difference(ended)
 
 
-def _new_file(path: Path, format: str) -> TrackWriter:
+def _new_file(path: Path, job: TrackOptions, class_names: dict[int, str]) -> TrackWriter:
     """What an earlier run saw cannot be tracked again, so its file is set aside."""
     if path.exists() and path.stat().st_size:
         aside = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
-        _log(f"the earlier {path.name} is now {path.rename(next(p for p in aside if not p.exists())).name}")
-    return TrackWriter(path, format)
+        log(f"the earlier {path.name} is now {path.rename(next(p for p in aside if not p.exists())).name}")
+    return TrackWriter(path, job.format, class_names)
 
 
 @contextmanager
-def _running(feeds: Sequence[Feed]) -> Iterator[None]:
+def running(feeds: Sequence[Feed]) -> Iterator[None]:
+    """The feeds read their sources during the block."""
     try:
         for feed in feeds:
             feed.start()

@@ -40,6 +40,13 @@ class TrackOptions:
         if self.end is not None and self.end <= (self.start or 0):
             raise ValueError(f"--end {self.end:g} is not after --start {self.start or 0:g}")
 
+    def check_live(self) -> None:
+        """Refuse the options that mean nothing for a camera."""
+        if self.render:
+            raise ValueError("--render needs stored sources")
+        if self.start is not None or self.end is not None:
+            raise ValueError("--start and --end need stored sources; --duration stops a live one")
+
 
 def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Any]:
     """The settings that `--set` names, by name."""
