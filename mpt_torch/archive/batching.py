@@ -10,13 +10,14 @@ import torch
 from mpt_torch.archive import checkpoints
 from mpt_torch.archive.faults import isolate_fault, run_isolating_faults
 from mpt_torch.archive.job import Job, Task
-from mpt_torch.archive.progress import Outcome, Tally
+from mpt_torch.archive.progress import Tally
 from mpt_torch.archive.publishing import publish_sequence, publish_tracks
 from mpt_torch.archive.stored_detections import read_stored
 from mpt_torch.archive.video import Video
 from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Plan, plan_clip
 from mpt_torch.batch.runner import run_plans
+from mpt_torch.ops.threads import one_thread
 from mpt_torch.vision.perception import Perception
 
 if TYPE_CHECKING:
@@ -26,13 +27,15 @@ if TYPE_CHECKING:
 _ROUND_BYTES = 48 << 20  # the tracker's working memory in a round; more would hardly be quicker on a CPU
 _FEWEST_STORED, _MOST_STORED = 32, 256  # videos in a round: long ones in pieces, or short ones whole
 _MOST_STEPS = 2048  # in a round, since progress and checkpoints wait for its end
-_ROUND_FRAMES = 64  # batches of frames between two rounds of tracking
+_ROUND_FRAMES = 32  # batches of frames between two rounds of tracking on one core
 _FRAMES_AT_ONCE = 4
 _GPU_FACTOR = 4  # on each of those sizes
+_FRAMES_A_CORE = 8  # in a batch; the cores meet at its end, and camera motion costs less in larger ones
+_DECODER_THREADS = 8  # each holds frames of its own
 
 
 def frames_at_once(job: Job) -> int:
-    """The size of the networks' batch."""
+    """The most videos that give frames to a batch of the networks."""
     on_cpu = torch.device(job.device).type == "cpu"
     return job.batch or (max(_FRAMES_AT_ONCE, torch.get_num_threads()) if on_cpu else _FRAMES_AT_ONCE * _GPU_FACTOR)
 
@@ -45,6 +48,7 @@ class Batcher:
         self.stopwatch = perception.stopwatch
         self._factor = 1 if torch.device(job.device).type == "cpu" else _GPU_FACTOR
         self._waiting: deque[Task] = deque()
+        self._decoder_threads = 1
         self._videos: list[Video] = []
         self._readers: dict[Video, VideoReader] = {}
         self._compile: dict[tuple[object, ...], bool | None] = {}
@@ -81,15 +85,20 @@ class Batcher:
         return count < _FEWEST_STORED * self._factor or (count < _MOST_STORED and self._cost() < budget * 0.9)
 
     def _run_footage(self, tasks: list[Task]) -> None:
-        self._waiting, size, batches = deque(tasks), frames_at_once(self.job), 0
+        self._waiting, most, cores = deque(tasks), frames_at_once(self.job), torch.get_num_threads()
+        size, batches = self.job.batch or max(most, _FRAMES_A_CORE * cores), 0
+        self._decoder_threads = min(max(cores // max(min(len(tasks), most), 1), 1), _DECODER_THREADS)
+        # Where other cores detect meanwhile, short rounds leave them nothing to wait for.
+        period = 1 if cores > 1 and torch.device(self.job.device).type == "cpu" else _ROUND_FRAMES
         while self._waiting or self._videos:
-            while self._waiting and len(self._videos) < size:
+            while self._waiting and len(self._videos) < most:
                 self._open(self._waiting.popleft())
-            # The last few videos give several frames each, so that the batch stays full.
+            # The last few videos give more frames each, so that the batch stays full.
             self._look(size // max(len(self._videos), 1))
             batches += 1
-            if batches % _ROUND_FRAMES == 0 or any(v.complete or checkpoints.is_due(v) for v in self._videos):
-                self._track()
+            if batches % period == 0 or any(v.complete or checkpoints.is_due(v) for v in self._videos):
+                with one_thread():
+                    self._track()
             self._settle()
 
     def _open(self, task: Task) -> None:
@@ -114,9 +123,11 @@ class Batcher:
             with isolate_fault(video), self.stopwatch("reading"):
                 checkpoints.resume(video)
                 if reader:
-                    reader.start(self.perception)
+                    reader.start(self.perception, self._decoder_threads)
         if video.error:
             self._conclude(video)
+        else:
+            self.tally.advance(video.name, video.progress)
 
     def _look(self, count: int) -> None:
         work: list[tuple[VideoReader, list[Frame]]] = []
@@ -125,17 +136,19 @@ class Batcher:
                 reader.order(count)
             for video, reader in self._readers.items():
                 with isolate_fault(video):
-                    work.append((reader, reader.take(count)))
+                    work.append((reader, reader.take()))
         run_isolating_faults(self._see, work, [reader.video for reader, _ in work])
         for video, reader in self._readers.items():
+            reader.order(count)  # only now, so that the cores have work while this thread tracks
             if video.complete and not video.error:
                 with isolate_fault(video):
                     reader.end()
 
     def _see(self, work: Sequence[tuple["VideoReader", list["Frame"]]]) -> None:
         frames = [(reader, frame) for reader, own in work for frame in own]
-        contexts, images = [reader.context for reader, _ in frames], [frame.image for _, frame in frames]
-        observations = self.perception.look(contexts, images, [reader.known(frame) for reader, frame in frames])
+        contexts, images = [reader.context for reader, _ in frames], [frame.pixels for _, frame in frames]
+        known, times = [reader.known(frame) for reader, frame in frames], [frame.time for _, frame in frames]
+        observations = self.perception.look(contexts, images, known, times)
         with self.stopwatch("writing"):
             for (reader, frame), observation in zip(frames, observations, strict=True):
                 with isolate_fault(reader.video):
@@ -194,9 +207,7 @@ class Batcher:
                 count = (publish_tracks if self.job.tracks else publish_sequence)(video, self.stopwatch)
         with self.stopwatch("writing"):
             self._drop(video, finished=not video.error)
-        self.tally.conclude(
-            Outcome(video.name, "failed" if video.error else "done", count, video.frames, video.resumed_at, video.error)
-        )
+        self.tally.conclude(video.outcome(count))
 
     def _drop(self, video: Video, finished: bool) -> None:
         self._videos.remove(video)

@@ -1,6 +1,9 @@
 """A video whose frames go through the networks."""
 
-from collections.abc import Generator
+import math
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
@@ -8,59 +11,84 @@ import numpy as np
 
 from mpt_torch.archive.job import Needs
 from mpt_torch.archive.video import Video
-from mpt_torch.io.video.decoding import Frame, decode_frames, probe
+from mpt_torch.io.video.decoding import WHOLE, Frame, ReadLog, Span, decode_frames, probe
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Pixels
 from mpt_torch.vision.perception import Observation, Perception, VideoContext
+from mpt_torch.vision.selection import Selection
+
+_ORDERS = 2  # batches that are decoded ahead, so that the decoder and the networks seldom wait for each other
+_PIXELS_AN_ORDER = 1 << 25  # sixteen frames of 1080p
+_PADDING = 1 << 14  # rows written at once for frames that were not looked at
 
 
 class VideoReader:
     """Decodes the next frames in a thread of its own while the last are looked at, and files what they showed."""
 
-    camera: VideoContext
+    context: VideoContext
 
     def __init__(self, video: Video, needs: Needs) -> None:
-        source = video.source
+        source, job = video.source, video.job
         if source.frames is None:
             wanted = "camera motion" if needs == Needs(False, False, True) else "a network"
             raise ValueError(f"{source.path} has no frames for {wanted} to look at")
-        footage = probe(source.frames)
+        footage = probe(source.frames, job.skip_damaged)
         video.set_frame_rate(source.frame_rate or footage.frame_rate)
         video.length, video.size = footage.length, footage.size
         self.video, self.needs, self.path = video, needs, source.frames
         self._last_stored, video.position.last_frame = video.position.last_frame, video.first_frame - 1
         self._offset = video.first_frame - 1  # detections that count from 0 give their numbers to the frames
         self._stamped = footage.frame_rate is not None and source.frame_rate is None
+        self._rate = video.frame_rate or DEFAULT_FRAME_RATE
+        self._span, self._log = Span(job.start or 0.0, job.end), ReadLog()
+        if job.end is not None and video.length:
+            video.length = min(video.length, math.ceil(job.end * (footage.frame_rate if self._stamped else self._rate)))
+        self._most = max(_PIXELS_AN_ORDER // math.prod(footage.size), 1)
         self._time = 0.0
         self._thread = ThreadPoolExecutor(1, "decode")
         self._frames: Generator[Frame, None, None] | None = None
-        self._ahead: Future[tuple[list[Frame], bool]] | None = None
+        self._orders: deque[Future[tuple[list[Frame], bool]]] = deque()
+        self._anticipate: Callable[[Pixels], object] | None = None
 
     def equip(self, perception: Perception) -> None:
         """Load the networks that the video needs. What fails here would fail for every video."""
-        video, needs = self.video, self.needs
-        self.context = camera = perception.context(
+        video, needs, job = self.video, self.needs, self.video.job
+        self.context = context = perception.context(
             video.settings,
             detect=needs.detections,
             embed=needs.embeddings,
             follow=needs.warps,
-            low=not video.job.tracks,
+            low=not job.tracks,
         )
         if needs.detections:
-            video.add_spool("detections", 6 if video.job.networks.classes in (None, (0,)) else 7, made=True)
-        if camera.embedding_dim:
-            video.embedding_dim = camera.embedding_dim
-            video.add_spool("embeddings", camera.embedding_dim, dtype=np.float16, made=True)
-        if camera.looks_back:
+            video.add_spool("detections", 7 if job.networks.keeps_classes else 6, made=True)
+            video.class_names, self._anticipate = perception.class_names, perception.anticipator(context)
+            if job.stride == 1 and not job.fixed_stride:
+                video.stride = perception.stride_for(video.frame_rate)
+                video.fills_stride = video.stride > 1
+        if context.embedding_dim:
+            video.embedding_dim = context.embedding_dim
+            video.add_spool("embeddings", context.embedding_dim, dtype=np.float16, made=True)
+        if context.looks_back:
             video.add_spool("predictions", 7, made=True)
-        if camera.follows_motion:
+        if context.follows_motion:
             video.add_spool("warps", 3, 3, made=True)
         if "times" not in video.spools and self._stamped:
             video.add_spool("times", made=True)
 
-    def start(self, perception: Perception) -> None:
-        """Open the video at its position."""
+    def start(self, perception: Perception, threads: int = 1) -> None:
+        """Open the video at its position, to be decoded by so many `threads`."""
         video, last = self.video, self.video.position.last_frame
-        start = max(last - self._offset, 1)
-        self._frames = decode_frames(self.path, video.stride, start=start, bookmark=video.position.bookmark)
+        self._frames = decode_frames(
+            self.path,
+            video.stride,
+            start=max(last - self._offset, 1),
+            bookmark=video.position.bookmark,
+            frame_rate=None if self._stamped else self._rate,
+            span=self._span,
+            skip_damaged=video.job.skip_damaged,
+            threads=threads,
+            log=self._log,
+        )
         if last < video.first_frame:
             return
         if (frame := next(self._frames, None)) is None:
@@ -69,24 +97,25 @@ class VideoReader:
         detections = video.spools["detections"].array()[rows, 1:]
         detections = np.pad(detections, ((0, 0), (0, 6 - detections.shape[1])))
         observation = Observation(detections, predictions=None if predictions is None else predictions[rows])
-        perception.recall(self.context, frame.image, observation)
-        self._time = frame.time
+        perception.recall(self.context, frame.pixels, observation)
+        self.context.selection, self._time = Selection(*video.position.selection), frame.time
 
     def order(self, count: int) -> None:
-        """Have about `count` frames decoded, unless some are on their way."""
-        if self._ahead is None:
-            self._ahead = self._thread.submit(self._decode, 1 if self.context.looks_back else count)
+        """Have batches of about `count` frames decoded, unless enough are on their way."""
+        while len(self._orders) < _ORDERS and not self.video.complete:
+            self._orders.append(self._thread.submit(self._decode, 1 if self.context.looks_back else count))
 
     def _decode(self, count: int) -> tuple[list[Frame], bool]:
-        frames = list(islice(self._frames or (), count))
+        frames, count = [], min(count, self._most)
+        for frame in islice(self._frames or (), count):
+            frames.append(frame)
+            if self._anticipate:
+                self._anticipate(frame.pixels)
         return frames, len(frames) < count
 
-    def take(self, count: int) -> list[Frame]:
-        """Wait for the frames that were ordered, and order `count` more. The video is complete after the last."""
-        assert self._ahead is not None
-        (frames, self.video.complete), self._ahead = self._ahead.result(), None
-        if not self.video.complete:
-            self.order(count)
+    def take(self) -> list[Frame]:
+        """Wait for the next frames that were ordered. The video is complete after the last."""
+        frames, self.video.complete = self._orders.popleft().result()
         return frames
 
     def known(self, frame: Frame) -> np.ndarray | None:
@@ -97,43 +126,77 @@ class VideoReader:
         return self.video.spools["detections"].array()[self.video.rows_of(number, number), 1:].copy()
 
     def file(self, frame: Frame, observation: Observation) -> None:
-        """Append a frame. Those that the stride skipped before it get the identity, and evenly spaced times."""
-        video, number = self.video, frame.number + self._offset
-        spools, span = video.spools, number - video.position.last_frame
+        """Append a frame."""
+        video, number, spools = self.video, frame.number + self._offset, self.video.spools
+        position = video.position
+        if position.last_frame < video.first_frame and self._span.start:
+            position.next_frame, video.first_share = number, min((frame.number - 1) / (video.length or math.inf), 1)
         if self.needs.detections:
             columns = spools["detections"].row_bytes // 8
-            spools["detections"].append(np.insert(observation.detections, 0, number, 1)[:, :columns])
+            rows = np.column_stack([np.full(len(observation.detections), number), observation.detections])
+            spools["detections"].append(rows[:, :columns])
         if observation.embeddings is not None:
             if not self.needs.detections:
                 self._pad_embeddings(video.rows_of(number, number).start)
             spools["embeddings"].append(observation.embeddings)
         if observation.predictions is not None:
             spools["predictions"].append(observation.predictions)
-        if observation.warp is not None:
-            spools["warps"].append(np.stack([*[np.eye(3)] * (span - 1), observation.warp]))
-        if "times" in video.made:
-            spools["times"].append(np.linspace(self._time, frame.time, span + 1)[1:])
-        video.position.last_frame, video.position.bookmark, self._time = number, frame.bookmark, frame.time
+        self._extend(number, frame.time, observation.warp)
+        position.last_frame, position.bookmark, position.selection = number, frame.bookmark, [*self.context.selection]
         video.frames += 1
 
+    def _extend(self, number: int, time: float, warp: np.ndarray | None) -> None:
+        """Bring the warps and times up to a frame. Those not looked at get the identity, and evenly spaced times."""
+        video, last = self.video, self.video.position.last_frame
+        since = max(last, video.first_frame)  # the frame at `self._time`
+        for start in range(last + 1, number + 1, _PADDING):
+            numbers = np.arange(start, min(start + _PADDING, number + 1))
+            if "times" in video.made:
+                video.spools["times"].append(np.interp(numbers, [since, number], [self._time, time]))
+            if "warps" in video.made:
+                warps = np.tile(np.eye(3), (len(numbers), 1, 1))
+                warps[numbers == number] = np.eye(3) if warp is None else warp
+                video.spools["warps"].append(warps)
+        self._time = time
+
     def _pad_embeddings(self, rows: int) -> None:
-        video = self.video
-        missing = rows - video.position.first_embedded - len(video.spools["embeddings"])
-        video.spools["embeddings"].append(np.zeros((missing, video.embedding_dim), np.float16))
+        video, spool = self.video, self.video.spools["embeddings"]
+        while (missing := rows - video.position.first_embedded - len(spool)) > 0:
+            spool.append(np.zeros((min(missing, _PADDING), video.embedding_dim), np.float16))
 
     def end(self) -> None:
-        """Check, after the last frame, that the stored detections were of this video."""
-        video = self.video
-        if self._last_stored >= video.position.last_frame + video.stride:
+        """After the last frame: check that the options and stored detections suit this video, and note its gaps."""
+        video, log = self.video, self._log
+        if video.position.last_frame < video.first_frame and self._span != WHOLE:
+            raise ValueError(
+                f"{self.path} has no frame between --start and --end; it was read to {log.last_time:.1f} s"
+            )
+        cut_short = self._span.end is not None or log.gaps
+        if self._last_stored >= video.position.last_frame + video.stride and not cut_short:
             raise ValueError(
                 f"{video.source.detections} goes on to frame {self._last_stored}, "
                 f"but {self.path} ends at frame {video.position.last_frame}"
             )
         if self.context.embedding_dim:
             self._pad_embeddings(len(video.spools["detections"]))
+        video.notes += [gap.describe() for gap in log.gaps]  # a resumed read finds them all again
+        if video.job.tracks and (video.fills_stride or self._span != WHOLE):
+            self._extend(last := log.last_number + self._offset, log.last_time, None)
+            video.fills = range(self._first_of_span(), last + 1)
+
+    def _first_of_span(self) -> int:
+        times = self.video.array("times") if self._stamped else None
+
+        def has_begun(index: int) -> bool:
+            return not self._span.is_ahead(index / self._rate if times is None else times[index])
+
+        count = self._log.last_number if times is None else len(times)
+        return self.video.first_frame + bisect_left(range(count), True, key=has_begun)
 
     def close(self) -> None:
         """Stop decoding."""
         self._thread.shutdown(cancel_futures=True)
         if self._frames is not None:
+            for _, detection in self.context.anticipated.values():
+                detection.cancel()
             self._frames.close()

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.nn.utils.rnn import pad_sequence
 
+from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.warps import usable_or_identity
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision import flow, registration
 from mpt_torch.vision.fitting import fit_warps
+from mpt_torch.vision.stillness import stands_still
 
 METHODS = ("flow", "orb", "ecc")
 MODELS = ("similarity", "homography")
@@ -40,21 +42,25 @@ class CameraMotion:
             registration.import_opencv(method)
         self.method, self.model, self.device = method, model, torch.device(device if method == "flow" else "cpu")
 
-    def reduce(self, frame: Tensor) -> View:
+    def reduce(self, frame: Tensor | Picture) -> View:
         """`[H, W, 3]` uint8 RGB -> its view."""
+        if not isinstance(frame, Tensor):
+            return View(torch.from_numpy(frame.grey(*self._view_size(*frame.size))).to(self.device), frame.size)
         if frame.ndim != 3 or frame.shape[2] != 3 or frame.dtype != torch.uint8 or not frame.numel():
             raise ValueError(f"frame must be [H, W, 3] uint8, not {list(frame.shape)} {frame.dtype}")
         height, width = frame.shape[:2]
-        if self.method == "flow":
-            rows, columns = flow.VIEW_SIZE[:: -1 if height > width else 1]
-        else:
-            scale = min(registration.LONGER_SIDE[self.method] / max(height, width), 1)
-            rows, columns = max(round(height * scale), 1), max(round(width * scale), 1)
+        rows, columns = self._view_size(height, width)
         planes = frame.to(self.device).permute(2, 0, 1)[None]
         if self.device.type != "cpu":  # only the CPU has the quicker kernel for bytes
             planes = planes.float()
         red, green, blue = interpolate(planes, (rows, columns), mode="bilinear", antialias=True)[0].short()
         return View(((red * 38 + green * 75 + blue * 15 + 64) >> 7).byte(), (height, width))
+
+    def _view_size(self, height: int, width: int) -> tuple[int, int]:
+        if self.method == "flow":
+            return flow.VIEW_SIZE[:: -1 if height > width else 1]
+        scale = min(registration.LONGER_SIDE[self.method] / max(height, width), 1)
+        return max(round(height * scale), 1), max(round(width * scale), 1)
 
     def __call__(self, previous: Sequence[View], current: Sequence[View], boxes: Sequence[Tensor]) -> Tensor:
         """Warps `[B, 3, 3]`, float64 on the CPU, from pixels of `previous` to pixels of `current`.
@@ -79,12 +85,22 @@ class CameraMotion:
     def _by_flow(self, before: list[Tensor], after: list[Tensor], boxes: list[Tensor], sizes: Tensor) -> Tensor:
         # Tall frames lie on their side, so that one batch holds all.
         tall = [len(grey) != flow.VIEW_SIZE[0] for grey in after]
-        old, new = (
-            flow.build_pyramid(torch.stack([grey.T if turn else grey for grey, turn in zip(greys, tall, strict=True)]))
-            for greys in (before, after)
-        )
+        greys = [
+            torch.stack([grey.T if turn else grey for grey, turn in zip(side, tall, strict=True)])
+            for side in (before, after)
+        ]
         boxes = [own[:, [1, 0, 3, 2]] if turn else own for own, turn in zip(boxes, tall, strict=True)]
-        corners, usable = flow.find_corners(new, pad_sequence(boxes, True, -1.0).to(self.device))
+        padded = pad_sequence(boxes, True, -1.0).to(self.device)
+        warps = torch.eye(3, dtype=torch.float64).repeat(len(after), 1, 1)
+        if moving := (~stands_still(greys[0], greys[1], padded)).cpu().nonzero()[:, 0].tolist():
+            chosen = torch.tensor(moving).to(self.device)
+            parts = (part[chosen] for part in (*greys, padded))
+            warps[moving] = self._fit_flow(*parts, tall=[tall[index] for index in moving], sizes=sizes[moving])
+        return warps
+
+    def _fit_flow(self, before: Tensor, after: Tensor, boxes: Tensor, *, tall: list[bool], sizes: Tensor) -> Tensor:
+        old, new = flow.build_pyramid(before), flow.build_pyramid(after)
+        corners, usable = flow.find_corners(new, boxes)
         origins, found = flow.follow_points(new, old, corners)
         points = torch.stack([origins, corners]).double()
         points = torch.where(torch.tensor(tall, device=self.device)[:, None, None], points.flip(3), points)

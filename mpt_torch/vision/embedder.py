@@ -1,17 +1,20 @@
 """Appearance embeddings from torchreid's networks."""
 
+import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import grid_sample, normalize
 
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.settings import nearest
-from mpt_torch.vision.images import resize, run_network, standardise
+from mpt_torch.vision.images import resize, standardise
+from mpt_torch.vision.inference import Blueprint, load_network
 from mpt_torch.vision.libraries import import_models
+from mpt_torch.vision.network_cache import remembered
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_EMBEDDER = "osnet_x0_25"
@@ -26,12 +29,12 @@ _ZOO = {
     "osnet_ain_x1_0": "1SigwBE6mPdqiJMqhuIY4aqC7--5CsMal",
 }
 _BY_STEM_WIDTH = {16: "osnet_x0_25", 32: "osnet_x0_5", 48: "osnet_x0_75", 64: "osnet_x1_0"}
-_CROPS_ON_CPU = 8  # a call; small batches stay in its cache
-_CROPS_ON_GPU = 256
+_CROPS_ON_CPU = {"ONNX Runtime": 2, "PyTorch": 8}  # a call; small batches stay in its cache
+_CROPS_ON_GPU = 256  # in one call of the network, which bounds its memory
 
 
-def load_embedding_network(name: str | None = None, weights: Path | None = None) -> torch.nn.Module:
-    """A torchreid model in evaluation mode: `name`'s, or else the OSNet that `weights` are for."""
+def _resolve(name: str | None, weights: Path | None) -> tuple[str, Path]:
+    """The model's name and its file, each by the other where only one is given."""
     if weights is None:
         name = name or DEFAULT_EMBEDDER
         if name not in _ZOO:
@@ -40,9 +43,20 @@ def load_embedding_network(name: str | None = None, weights: Path | None = None)
                 f"{nearest(name, _ZOO)!r}? Any other torchreid model needs --reid-weights."
             )
         url = f"https://drive.google.com/uc?id={_ZOO[name]}"
-        weights = cached_weights(f"{name}_msmt17.pth", url, "--reid-weights (--reid none tracks without one)")
+        option = "--reid-weights (--reid none tracks without one)"
+        check = functools.partial(load_embedding_network, name)
+        weights = cached_weights(f"{name}_msmt17.pth", url, option, check=check)
+    return name or remembered(_identify_osnet, weights), weights
+
+
+def _identify_osnet(weights: Path) -> str:
+    return _BY_STEM_WIDTH.get(len(load_weights(weights).get("conv1.conv.weight", ())), DEFAULT_EMBEDDER)
+
+
+def load_embedding_network(name: str | None = None, weights: Path | None = None) -> torch.nn.Module:
+    """A torchreid model in evaluation mode: `name`'s, or else the OSNet that `weights` are for."""
+    name, weights = _resolve(name, weights)
     state = {key: tensor for key, tensor in load_weights(weights).items() if not key.startswith("classifier.")}
-    name = name or _BY_STEM_WIDTH.get(len(state.get("conv1.conv.weight", ())), DEFAULT_EMBEDDER)
     try:
         network = import_models("torchreid.reid.models").build_model(name, 1, pretrained=False, use_gpu=False)
     except KeyError:
@@ -56,42 +70,96 @@ def load_embedding_network(name: str | None = None, weights: Path | None = None)
     return network.eval()
 
 
-def crop_boxes(frame: Tensor, boxes: Tensor) -> Tensor:
-    """`[H, W, 3]` uint8 RGB and finite `[M, 4]` -> the network's input `[M, 3, 256, 128]`, cut at the frame's edge."""
-    height, width = frame.shape[:2]
-    crops = []
+def _whole_pixels(boxes: Tensor, height: int, width: int) -> list[tuple[int, int, int, int]]:
+    """Left, top, right and bottom of finite `[M, 4]`, cut at the frame's edge and at least a pixel large."""
+    edges = []
     for x1, y1, x2, y2 in boxes.tolist():
         left, top = min(max(int(x1), 0), width - 1), min(max(int(y1), 0), height - 1)
-        crops.append(resize(frame[top : max(math.ceil(y2), top + 1), left : max(math.ceil(x2), left + 1)], *CROP_SIZE))
-    return standardise(torch.stack(crops) if crops else torch.zeros(0, 3, *CROP_SIZE, device=frame.device))
+        edges.append((left, top, min(max(math.ceil(x2), left + 1), width), min(max(math.ceil(y2), top + 1), height)))
+    return edges
+
+
+def crop_boxes(frame: Tensor, boxes: Tensor) -> Tensor:
+    """`[H, W, 3]` uint8 RGB and finite `[M, 4]` -> the network's input `[M, 3, 256, 128]`, cut at the frame's edge."""
+    crops = torch.empty(len(boxes), 3, *CROP_SIZE, device=frame.device)
+    for crop, (left, top, right, bottom) in zip(crops, _whole_pixels(boxes, *frame.shape[:2]), strict=True):
+        crop.copy_(resize(frame[top:bottom, left:right], *CROP_SIZE))
+    return standardise(crops)
+
+
+def sample_crops(frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> Tensor:
+    """The same for several frames, with one kernel for all of a frame's boxes, as suits a GPU."""
+    device, (rows, columns) = frames[0].device, CROP_SIZE
+    edges = [
+        [*edge, frame.shape[1], frame.shape[0]]
+        for frame, own in zip(frames, boxes, strict=True)
+        for edge in _whole_pixels(own, *frame.shape[:2])
+    ]
+    left, top, right, bottom, width, height = torch.tensor(edges, dtype=torch.float32).to(device).T[..., None]
+
+    def samples(low: Tensor, high: Tensor, side: Tensor, count: int) -> Tensor:
+        places = low + (torch.arange(count, device=device) + 0.5) / count * (high - low)
+        return places.clamp(low + 0.5, high - 0.5) / side * 2 - 1
+
+    x, y = samples(left, right, width, columns)[:, None], samples(top, bottom, height, rows)[:, :, None]
+    grids = torch.stack(torch.broadcast_tensors(x, y), 3).split([len(own) for own in boxes])
+    crops = [
+        grid_sample(frame.permute(2, 0, 1)[None].float(), grid.flatten(0, 1)[None], align_corners=False)[0]
+        for frame, grid in zip(frames, grids, strict=True)
+    ]
+    return standardise(torch.cat(crops, 1).unflatten(1, (-1, rows)).transpose(0, 1))
 
 
 class Embedder:
-    """Describes the people in boxes. The arguments are those of `load_embedding_network`."""
+    """Describes the people in boxes. The arguments are those of `load_embedding_network` and `load_network`."""
 
     def __init__(
-        self, name: str | None = None, weights: Path | None = None, device: torch.device | str = "cpu"
+        self,
+        name: str | None = None,
+        weights: Path | None = None,
+        device: torch.device | str = "cpu",
+        *,
+        engine: str = "auto",
+        half: bool | None = None,
     ) -> None:
-        self.device = torch.device(device)
-        self.network = load_embedding_network(name, weights).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.device, (self.name, weights) = torch.device(device), _resolve(name, weights)
+        build = functools.partial(load_embedding_network, self.name, weights)
+        self.network = load_network(Blueprint(self.name, weights, build, CROP_SIZE), self.device, engine, half)
         with torch.no_grad():
-            self.dim = run_network(self.network, torch.zeros(1, 3, *CROP_SIZE, device=device)).shape[1]
+            self.dim = self.network(torch.zeros(1, 3, *CROP_SIZE, device=device)).shape[1]
+
+    @property
+    def description(self) -> str:
+        """For the user."""
+        return f"{self.name} on {self.network.engine}"
 
     @torch.no_grad()
     def __call__(self, frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> list[Tensor]:
-        """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each.
+        """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each, on the CPU.
 
         On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
         """
         work = [(frame.to(self.device), own) for frame, own in zip(frames, boxes, strict=True) if len(own)]
         if self.device.type == "cpu":
-            pieces = [(frame, part) for frame, own in work for part in own.split(_CROPS_ON_CPU)]
+            count = _CROPS_ON_CPU[self.network.engine]
+            pieces = [(frame, part) for frame, own in work for part in own.split(count)]
             features = each_alone(lambda piece: self._embed(crop_boxes(*piece)), pieces)
         else:
-            parts = torch.cat([crop_boxes(*piece) for piece in work]).split(_CROPS_ON_GPU) if work else ()
-            features = [self._embed(part) for part in parts]
-        joined = torch.cat([torch.zeros(0, self.dim, device=self.device), *features])
-        return list(joined.split([len(own) for own in boxes]))
+            features = [self._embed(sample_crops(*zip(*chunk, strict=True))).cpu() for chunk in _chunks(work)]
+        return list(torch.cat([torch.zeros(0, self.dim), *features]).split([len(own) for own in boxes]))
 
     def _embed(self, crops: Tensor) -> Tensor:
-        return normalize(run_network(self.network, crops))
+        return normalize(self.network(crops))
+
+
+def _chunks(work: Sequence[tuple[Tensor, Tensor]]) -> list[list[tuple[Tensor, Tensor]]]:
+    """Frames with their boxes, in order, in lists of at most `_CROPS_ON_GPU` boxes."""
+    chunks: list[list[tuple[Tensor, Tensor]]] = []
+    room = 0
+    for frame, part in ((frame, part) for frame, own in work for part in own.split(_CROPS_ON_GPU)):
+        if len(part) > room:
+            chunks.append([])
+            room = _CROPS_ON_GPU
+        chunks[-1].append((frame, part))
+        room -= len(part)
+    return chunks

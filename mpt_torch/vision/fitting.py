@@ -3,7 +3,6 @@
 import math
 
 import torch
-from kornia.geometry.homography import find_homography_dlt
 from torch import Tensor
 
 MIN_INLIERS = 10
@@ -71,6 +70,8 @@ def _similarity(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
 
 def _homography(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
     """As `_similarity`, for `[B, N, 2]`. Rounded, since matrix products differ in their last bits with the batch."""
+    from kornia.geometry.homography import find_homography_dlt  # only now, as it is slow to load
+
     return find_homography_dlt(before, after, weights + 1e-9, solver="svd").round(decimals=7)
 
 

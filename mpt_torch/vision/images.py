@@ -1,6 +1,5 @@
 """Pixels in the form that the networks take."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -17,9 +16,3 @@ def standardise(images: Tensor) -> Tensor:
     """`[B, 3, H, W]` RGB in 0..255, by ImageNet's mean and deviation."""
     mean, deviation = images.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[:, :, None, None] * 255
     return (images - mean) / deviation
-
-
-def run_network(network: torch.nn.Module, images: Tensor) -> Tensor:
-    """Its float32 output for `[B, 3, H, W]`; in half precision on CUDA."""
-    with torch.autocast(images.device.type, torch.float16, enabled=images.is_cuda):
-        return network(images.contiguous(memory_format=torch.channels_last)).float()

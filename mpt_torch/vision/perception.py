@@ -1,64 +1,56 @@
 """From frames to what the tracker takes: detections, embeddings and camera motion, batched over videos."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from mpt_torch.io.video.frames import Picture, Pixels, rgb_of
+from mpt_torch.ops.threads import core_pool, each_alone
+from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.vision.networks import Networks
+from mpt_torch.vision.networks import Networks, load_detector, load_embedder
+from mpt_torch.vision.observations import Observation, VideoContext
+from mpt_torch.vision.profiles import Profile, profile_named
+from mpt_torch.vision.selection import Selection
 
 if TYPE_CHECKING:
     from mpt_torch.vision.camera import CameraMotion, View
-    from mpt_torch.vision.embedder import Embedder
+
+__all__ = ["Networks", "Observation", "Perception", "VideoContext"]
 
 _FOREGROUND_SCORE = 0.3  # boxes above this are no background for the camera's motion
+_EMBED = ("auto", "all", "needed")
 
 
 @dataclass
-class Observation:
-    """What a frame shows.
+class _Input:
+    """A frame of a batch, which is converted and uploaded at most once however many stages read it."""
 
-    Attributes:
-        detections: `[M, 6]` float64 x1, y1, x2, y2, score, class. Stored ones may lack the class.
-        embeddings: `[M, D]` float16, zero where the tracker would not read them.
-        predictions: `[M, 7]` from CenterTrack++, as `Clip.predictions`.
-        warp: `[3, 3]` from the frame before; the identity at the first.
-    """
+    video: VideoContext
+    pixels: Pixels
+    device: torch.device
+    time: float | None = None
+    seen: Observation = field(init=False)
+    _tensor: Tensor | None = None
 
-    detections: np.ndarray
-    embeddings: np.ndarray | None = None
-    predictions: np.ndarray | None = None
-    warp: np.ndarray | None = None
+    def on_cpu(self) -> Tensor:
+        return torch.from_numpy(rgb_of(self.pixels))
 
+    def on_device(self) -> Tensor:
+        if self._tensor is None:
+            self._tensor = self.on_cpu().to(self.device)
+        return self._tensor
 
-@dataclass
-class VideoContext:
-    """What is wanted of one video's frames, and what is remembered of its last one."""
-
-    settings: Settings
-    embedding_dim: int | None
-    embeds_low: bool
-    follows_motion: bool
-    looks_back: bool  # its detector needs the result of one frame for the next
-    view: "View | None" = None
-    previous: tuple[torch.Tensor, torch.Tensor] | None = None  # the frame, and the detector's rows for it
-
-    def forget(self) -> None:
-        """The next frame has nothing to do with the last."""
-        self.view = self.previous = None
-
-    def wanted(self, detections: np.ndarray) -> np.ndarray:
-        """`[M]`: which of `Observation.detections` get an embedding."""
-        settings = self.settings
-        scores = settings.rescaled(detections[:, 4])
-        read = scores >= np.float32(settings.min_score) if self.embeds_low else scores > np.float32(settings.high_score)
-        return read & np.isfinite(detections).all(1)
+    def to_scale(self) -> Tensor | Picture:
+        """For a stage that needs only a small copy, which on a CPU the decoder's planes give soonest."""
+        return self.on_device() if self.device.type != "cpu" or isinstance(self.pixels, np.ndarray) else self.pixels
 
 
 @dataclass
@@ -69,143 +61,207 @@ class Perception:
     device: str = "cpu"
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
-    @cached_property
-    def _is_centertrack(self) -> bool:
-        from mpt_torch.vision.centertrack import is_centertrack
-
-        return self.networks.detector_weights is not None and is_centertrack(self.networks.detector_weights)
+    def __post_init__(self) -> None:
+        if self.networks.embed not in _EMBED:
+            raise ValueError(f"embed is one of {', '.join(_EMBED)}, not {self.networks.embed!r}")
+        self.profile: Profile = profile_named(self.networks.profile)
+        self._device = torch.device("cpu" if self.networks.engine == "onnx" else self.device)
+        self._choices: dict[str, None] = {}  # in the order in which they were made
 
     @cached_property
     def _detector(self) -> Any:
         chosen = self.networks
-        options: dict[str, Any] = {"size": chosen.detector_size, "classes": chosen.classes or (0,)}
-        if self._is_centertrack and chosen.detector_weights:
-            from mpt_torch.vision.centertrack import CenterTrackDetector
-
-            return CenterTrackDetector(chosen.detector_weights, self.device, tracked_box=chosen.tracked_box, **options)
-        from mpt_torch.vision.detector import Detector
-
-        return Detector(chosen.detector, chosen.detector_weights, self.device, style=chosen.detector_style, **options)
+        if self._device.type == "cuda" and not chosen.names_detector:
+            chosen = replace(chosen, detector=self.profile.gpu_detector)
+        options = {"pixels": self.profile.pixels, "engine": chosen.engine, "half": chosen.half}
+        detector = load_detector(chosen, str(self._device), **options)
+        if chosen.half is False and detector.looks_back:
+            detector.precision.half = False
+        return detector
 
     @cached_property
-    def _embedder(self) -> "Embedder":
-        from mpt_torch.vision.embedder import Embedder
-
-        return Embedder(self.networks.reid, self.networks.reid_weights, self.device)
+    def _embedder(self) -> Any:
+        return load_embedder(self.networks, str(self._device), engine=self.networks.engine, half=self.networks.half)
 
     @cached_property
     def _motion(self) -> "CameraMotion":
         from mpt_torch.vision.camera import CameraMotion
 
         method = "flow" if self.networks.cmc == "auto" else self.networks.cmc
-        return CameraMotion(method, self.device, self.networks.cmc_model)
+        return CameraMotion(method, self._device, self.networks.cmc_model)
 
     @property
     def class_names(self) -> dict[int, str]:
         """The detector's names for its classes; empty if it has none, or before a video has needed it."""
-        return dict(getattr(self.__dict__.get("_detector"), "class_names", {}))
+        return self._detector.class_names if "_detector" in vars(self) else {}
 
     def describe(self) -> str:
         """The device, the engine and the profile's choices in one line; empty if no network was loaded."""
-        return f"networks on {self.device} with PyTorch" if {"_detector", "_embedder"} & self.__dict__.keys() else ""
+        if not (loaded := [vars(self)[name].description for name in ("_detector", "_embedder") if name in vars(self)]):
+            return ""
+        return f"profile {self.networks.profile} on {self._device}: {', '.join([*loaded, *self._choices])}"
+
+    def stride_for(self, frame_rate: float | None) -> int:
+        """The profile's stride for a source of this rate."""
+        if (stride := self.profile.stride_for(frame_rate)) > 1:
+            self._choices[f"stride {stride} at {frame_rate:.4g} frames/s"] = None
+        return stride
 
     def context(
         self, settings: Settings, *, detect: bool = True, embed: bool = True, follow: bool = True, low: bool = False
     ) -> VideoContext:
         """A new video for a tracker with these `settings`.
 
-        `detect`, `embed` and `follow` are false for what is already known of it. `low` embeds low detections even if
-        this tracker does not read them.
+        `detect`, `embed` and `follow` are false for what is already known of it. `low` is for embeddings that are
+        stored for any tracker: low detections get one even if this tracker does not read them.
         """
-        with self.stopwatch("loading"):
-            looks_back = detect and self._detector is not None and self._is_centertrack
+        with self.stopwatch("loading"), stage("loading the networks", once=True):
+            looks_back = detect and self._detector.looks_back
             embedding_dim = self._embedder.dim if embed and self.networks.uses_appearance(settings) else None
             # CenterTrack++ predicts each box's motion in the image, the camera's included.
             unwanted = ("none", "auto") if looks_back and settings.reads_predictions else ("none",)
             follows_motion = follow and self.networks.cmc not in unwanted and self._motion is not None
         if detect and settings.reads_predictions and not looks_back:
             warnings.warn(
-                "this tracker reads the predictions of a CenterTrack++ network, and YOLOX makes none. Train one with "
-                "`mpt train centertrack`, and name it with --detector-weights.",
+                "this tracker reads the predictions of a CenterTrack++ network, and this detector makes none. Train "
+                "one with `mpt train centertrack`, and name it with --detector-weights.",
                 stacklevel=2,
             )
+        # No paper has the buffered distance, and the papers' trackers are to run as they were published.
+        ours = settings.motion_distance == "buffered"
+        by_need = self.networks.embed == "needed" or (self.networks.embed == "auto" and ours and not low)
+        if embedding_dim:
+            self._choices["embeddings by need" if by_need else "all embeddings"] = None
         low = low or settings.low_distance in ("appearance", "fused")
-        return VideoContext(settings, embedding_dim, low, follows_motion, looks_back)
+        refresh = self.profile.refresh if by_need else None
+        return VideoContext(settings, embedding_dim, low, follows_motion, looks_back, refresh)
 
-    def recall(self, video: VideoContext, image: np.ndarray, seen: Observation) -> None:
-        """Make `video` as it was after `image` gave `seen`."""
-        frame = torch.from_numpy(image)
+    def recall(self, video: VideoContext, image: Pixels, seen: Observation) -> None:
+        """Make `video` as it was after `image` gave `seen`, but for its `selection`."""
+        frame = _Input(video, image, self._device)
         if video.follows_motion:
-            video.view = self._motion.reduce(frame)
+            video.view = self._view(frame)
         if seen.predictions is not None:
             rows = np.concatenate([seen.detections, seen.predictions], 1)
-            video.previous = frame, torch.from_numpy(rows).to(self.device, torch.float32)
+            video.previous = frame.on_device(), torch.from_numpy(rows).to(self._device, torch.float32)
+
+    def anticipator(self, video: VideoContext) -> Callable[[Pixels], object] | None:
+        """What a decoder's thread may do with each frame that the detector will get, to spare `look` the time."""
+        if self._device.type != "cpu" or self._detector.needs_full_frames:
+            return rgb_of
+        if (pool := core_pool()) is None:
+            return None
+
+        def start_detecting(pixels: Pixels) -> None:
+            frame = _Input(video, pixels, self._device)
+            video.anticipated[id(pixels)] = pixels, pool.submit(self._run_detector, [frame])
+
+        return start_detecting
 
     def look(
         self,
         videos: Sequence[VideoContext],
-        images: Sequence[np.ndarray],
+        images: Sequence[Pixels],
         known: Sequence[np.ndarray | None] | None = None,
+        times: Sequence[float] | None = None,
     ) -> list[Observation]:
-        """The next frame, `[H, W, 3]` uint8 RGB, of each video. An error leaves the videos as they were.
+        """The next frame of each video. An error leaves the videos as they were.
 
-        A video that does not `looks_back` may come several times, with its frames in order. `known` holds the
-        detections of frames that need no detector.
+        Args:
+            videos: one that does not `looks_back` may come several times, with its frames in order.
+            images: `[H, W, 3]` uint8 RGB, or `Frame.pixels`.
+            known: the detections of frames that need no detector.
+            times: the frames' own, in seconds; by default each is a frame after the last.
         """
-        frames = [torch.from_numpy(image) for image in images]
-        stored = known or [None] * len(frames)
+        unknown = [None] * len(images)
+        frames = [
+            _Input(video, image, self._device, time)
+            for video, image, time in zip(videos, images, times or unknown, strict=True)
+        ]
         with self.stopwatch("detector"):
-            unseen = [index for index, rows in enumerate(stored) if rows is None]
-            found = dict(zip(unseen, self._detect([(videos[at], frames[at]) for at in unseen]), strict=True))
-            observations = [
-                _split(found[index]) if rows is None else Observation(rows) for index, rows in enumerate(stored)
-            ]
-        with self.stopwatch("re-identification"):
-            self._embed([job for job in zip(videos, frames, observations, strict=True) if job[0].embedding_dim])
+            unseen = [frame for frame, rows in zip(frames, known or unknown, strict=True) if rows is None]
+            found = self._detect(unseen)
+            fresh = map(_split, found)
+            for frame, rows in zip(frames, known or unknown, strict=True):
+                frame.seen = next(fresh) if rows is None else Observation(rows)
         with self.stopwatch("camera motion"):
-            self._follow([job for job in zip(videos, frames, observations, strict=True) if job[0].follows_motion])
-        for index in unseen:
-            if videos[index].looks_back:
-                videos[index].previous = frames[index], found[index]
-        return observations
+            followed = [frame for frame in frames if frame.video.follows_motion]
+            pool = core_pool() if self._device.type == "cpu" and followed else None
+            views = list((pool.map if pool else map)(self._view, followed))
+            following = pool.submit(self._follow, followed, views) if pool else self._follow(followed, views)
+        with self.stopwatch("re-identification"):
+            selections = self._embed([frame for frame in frames if frame.video.embedding_dim])
+        if following is not None:
+            with self.stopwatch("camera motion"):
+                following.result()
+        for frame, view in zip(followed, views, strict=True):
+            frame.video.view = view
+        for frame in frames:
+            frame.video.selection = selections.get(id(frame.video), frame.video.selection)
+        for frame, own in zip(unseen, found, strict=True):
+            if frame.video.looks_back:
+                frame.video.previous = frame.on_device(), own
+        return [frame.seen for frame in frames]
 
-    def _detect(self, work: list[tuple[VideoContext, torch.Tensor]]) -> list[torch.Tensor]:
-        if not work:
+    def _detect(self, frames: list[_Input]) -> list[Tensor]:
+        started = [frame.video.anticipated.pop(id(frame.pixels), None) for frame in frames]
+        rest = iter(self._run_detector([frame for frame, own in zip(frames, started, strict=True) if own is None]))
+        return [next(rest) if own is None else own[1].result()[0] for own in started]
+
+    def _run_detector(self, frames: list[_Input]) -> list[Tensor]:
+        if not frames:
             return []
-        videos, frames = zip(*work, strict=True)
-        least = [video.settings.min_score for video in videos]
-        before = zip(*(video.previous or (None, None) for video in videos), strict=True)
-        found = self._detector(frames, *(before if self._is_centertrack else ()), min(least))
+        detector, least = self._detector, [frame.video.settings.min_score for frame in frames]
+        if detector.looks_back:
+            before = zip(*(frame.video.previous or (None, None) for frame in frames), strict=True)
+            found = detector([frame.on_device() for frame in frames], *before, min(least))
+        else:
+            external = self.networks.external_detector
+            found = detector([frame.on_cpu() if external else frame.to_scale() for frame in frames], min(least))
         return [rows[rows[:, 4] >= own] for rows, own in zip(found, least, strict=True)]
 
-    def _embed(self, work: list[tuple[VideoContext, torch.Tensor, Observation]]) -> None:
-        if not work:
-            return
-        videos, frames, observations = zip(*work, strict=True)
-        masks = [video.wanted(seen.detections) for video, seen in zip(videos, observations, strict=True)]
-        boxes = [torch.from_numpy(seen.detections[mask, :4]) for seen, mask in zip(observations, masks, strict=True)]
-        for seen, mask, features in zip(observations, masks, self._embedder(frames, boxes), strict=True):
-            seen.embeddings = np.zeros((len(mask), features.shape[1]), np.float16)
-            seen.embeddings[mask] = features.cpu().numpy()
+    def _embed(self, frames: list[_Input]) -> dict[int, Selection]:
+        """Gives each video's new selection, by its `id`."""
+        selections = {id(frame.video): frame.video.selection for frame in frames}
+        needed, masks = [], []
+        for frame in frames:
+            video, seen = frame.video, frame.seen
+            mask, selections[id(video)] = video.wanted(seen.detections, selections[id(video)], frame.time)
+            seen.embeddings = np.zeros((len(mask), video.embedding_dim or 0), np.float16)
+            if mask.any():
+                needed.append(frame)
+                masks.append(mask)
+        if needed:
+            on_cpu = self._device.type == "cpu" or self.networks.external_embedder
+            images = each_alone(_Input.on_cpu, needed) if on_cpu else [frame.on_device() for frame in needed]
+            boxes = [
+                torch.from_numpy(frame.seen.detections[mask, :4]) for frame, mask in zip(needed, masks, strict=True)
+            ]
+            for frame, mask, features in zip(needed, masks, self._embedder(images, boxes), strict=True):
+                assert frame.seen.embeddings is not None
+                frame.seen.embeddings[mask] = features.cpu().numpy()
+        return selections
 
-    def _follow(self, work: list[tuple[VideoContext, torch.Tensor, Observation]]) -> None:
-        latest = {id(video): video.view for video, _, _ in work}
+    def _view(self, frame: _Input) -> "View":
+        on_device = self._motion.device == self._device
+        return self._motion.reduce(frame.to_scale() if on_device else frame.on_cpu())
+
+    def _follow(self, frames: list[_Input], views: list["View"]) -> None:
+        latest = {id(frame.video): frame.video.view for frame in frames}
         moved, previous, current, boxes = [], [], [], []
-        for video, frame, seen in work:
-            before, view = latest[id(video)], self._motion.reduce(frame)
-            latest[id(video)], seen.warp = view, np.eye(3)
+        for frame, view in zip(frames, views, strict=True):
+            before, seen = latest[id(frame.video)], frame.seen
+            latest[id(frame.video)], seen.warp = view, np.eye(3)
             if before is not None:
-                people = video.settings.rescaled(seen.detections[:, 4]) > _FOREGROUND_SCORE
+                people = frame.video.settings.rescaled(seen.detections[:, 4]) > _FOREGROUND_SCORE
                 moved.append(seen)
                 previous.append(before)
                 current.append(view)
                 boxes.append(torch.from_numpy(seen.detections[people, :4]))
         for seen, warp in zip(moved, self._motion(previous, current, boxes).numpy() if moved else (), strict=True):
             seen.warp = warp
-        for video, _, _ in work:
-            video.view = latest[id(video)]
 
 
-def _split(found: torch.Tensor) -> Observation:
+def _split(found: Tensor) -> Observation:
     rows = found.cpu().double().numpy()
     return Observation(rows[:, :6], predictions=rows[:, 6:] if rows.shape[1] > 6 else None)

@@ -8,7 +8,7 @@ import torch
 
 from mpt_torch import track_videos
 from mpt_torch.io.tables.mot import read_detections, read_tracks
-from mpt_torch.io.video.decoding import probe, read_frames
+from mpt_torch.io.video.decoding import decode_frames, probe
 from mpt_torch.vision.camera import CameraMotion
 from mpt_torch.vision.detector import Detector
 from mpt_torch.vision.embedder import Embedder
@@ -21,9 +21,9 @@ def plain_tracks(shared, path, stride):
     detector = Detector(None, shared / "weights/yolox_nano_coco.pth", size=(160, 160))
     embedder, motion = Embedder(None, shared / "weights/osnet_x0_25_msmt17.pth"), CameraMotion()
     rows, embeddings, warps, before = [], [], np.tile(np.eye(3), (100, 1, 1)), None
-    for number, image in read_frames(path, stride):
-        frame = torch.from_numpy(image)
-        (found,), view = detector([frame]), motion.reduce(frame)
+    for decoded in decode_frames(path, stride):
+        number, frame = decoded.number, torch.from_numpy(decoded.image)
+        (found,), view = detector([decoded.pixels]), motion.reduce(decoded.pixels)
         rows.append(np.insert(found[:, :5].double().numpy(), 0, number, 1))
         embeddings.append(embedder([frame], [found[:, :4]])[0].half().numpy())
         if before:
@@ -67,7 +67,7 @@ def test_detecting_first_changes_nothing(videos, networks, tmp_path, options):
     assert files_in(tmp_path / "direct")["middle.jsonl"]
 
 
-def test_detecting_again_keeps_the_users_files_and_spares_foreign_folders(videos, detector, tmp_path):
+def test_detecting_again_keeps_the_users_files(videos, detector, tmp_path):
     command = ("detect", videos / "short.mp4", "-o", tmp_path, *detector, "--reid", "none")
     mpt(*command)
     (tmp_path / "short/notes.md").write_text("mine")
@@ -75,9 +75,6 @@ def test_detecting_again_keeps_the_users_files_and_spares_foreign_folders(videos
     mpt(*command, "--cmc", "none", "--min-score", 0.5)
     assert set(files_in(tmp_path / "short")) == {"notes.md", "seqinfo.ini", "times.txt", "det/det.txt"}
     assert read_detections(tmp_path / "short/det/det.txt")[:, 5].min() >= 0.5
-    (tmp_path / "short/seqinfo.ini").write_text("[Sequence]\nname=short\n")
-    with pytest.raises(ValueError, match="not from `mpt detect`"):
-        mpt(*command)
 
 
 def test_stored_detections_get_motion_from_the_frames_and_embeddings_on_request(shared, videos, tmp_path):

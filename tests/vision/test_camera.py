@@ -168,3 +168,15 @@ def test_captions_and_black_bars_do_not_hold_a_dim_scene_still(shared):
         cv2.putText(frame, "2024-05-17 14:03:59 Fri", (20, 80), cv2.FONT_HERSHEY_SIMPLEX, 0.9, (255, 255, 255), 2)
         cv2.putText(frame, "Camera 01", (580, 510), cv2.FONT_HERSHEY_SIMPLEX, 0.9, (255, 255, 255), 2)
     assert error(between(CameraMotion(), [pair])[0], truth, image) < 1
+
+
+@pytest.mark.parametrize(("shift", "still"), [(0, True), (0.15, False), (3, False), (30, False)])
+def test_no_flow_is_computed_for_a_still_camera_but_a_slow_pan_is_followed(monkeypatch, shift, still):
+    image, truth = scene(*flow.VIEW_SIZE), similarity(shift, 0)
+    after = moved(image, truth) + np.random.default_rng(0).normal(0, 1, image.shape)
+    after[100:200, 50:90] = 200  # somebody whom the detector missed
+    if still:
+        monkeypatch.delattr(flow, "build_pyramid")
+    (warp,) = between(CameraMotion(), [(image, after.round().clip(0, 255).astype(np.uint8))])
+    assert torch.equal(warp, IDENTITY) == still
+    assert error(warp, truth, image) < 0.12

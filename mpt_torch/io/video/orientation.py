@@ -28,14 +28,17 @@ class DecodedPicture:
         return self._rgb
 
     def scaled(self, height: int, width: int) -> np.ndarray:
-        return _array(self._convert(self._frame, (height, width), "rgb24", "AREA"))
+        frame, size = self._frame, (height, width)
+        if frame.format.name in ("yuv420p", "yuvj420p") and height * width < frame.height * frame.width:
+            frame = self._convert(frame, size, frame.format.name, "AREA")  # in two steps it takes half the time
+        return _array(self._convert(frame, size, "rgb24", "AREA"))
 
     def grey(self, height: int, width: int) -> np.ndarray:
         return _array(self._convert(self._frame, (height, width), "gray", "AREA"))
 
     def _convert(self, frame: av.VideoFrame, size: tuple[int, int], layout: str, method: str) -> av.VideoFrame:
         # Setting a scaler up takes longer than using it, so each thread keeps one for each kind of result.
-        scaler = vars(self._scalers).setdefault(f"{size} {layout} {method}", VideoReformatter())
+        scaler = vars(self._scalers).setdefault(f"{frame.width} {size} {layout}", VideoReformatter())
         return scaler.reformat(frame, size[1], size[0], layout, interpolation=method, threads=1)
 
 

@@ -12,6 +12,7 @@ from mpt_torch.vision.centertrack.coding import TRACKED_BOXES, decode
 from mpt_torch.vision.centertrack.heatmaps import centres_and_sizes, draw_peaks, find_peaks
 from mpt_torch.vision.centertrack.network import MULTIPLE, STRIDE, CenterTrackNetwork, checked_size, fitted_size
 from mpt_torch.vision.centertrack.storage import load_network
+from mpt_torch.vision.inference import Precision
 
 PADDING = 114  # the grey beyond a frame's edge
 MAX_DETECTIONS = 1000  # a frame
@@ -45,6 +46,12 @@ class CenterTrackDetector:
         self.network = load_network(Path(weights)).eval()
         self.network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size = checked_size(size or self.network.size)
+        self.precision = Precision("CenterTrack++", self.device)
+
+    @property
+    def description(self) -> str:
+        """For the user."""
+        return f"CenterTrack++ at {self.size[0]}x{self.size[1]} on {self.precision.engine}"
 
     @torch.no_grad()
     def __call__(
@@ -73,7 +80,7 @@ class CenterTrackDetector:
         found = {}
         for (height, width), members in by_shape.items():
             images, previous, prior = (torch.stack([inputs[index][part] for index in members]) for part in range(3))
-            batch = detect(self.network, images, previous, prior, min_score, self.tracked_box)
+            batch = detect(self.network, images, previous, prior, min_score, self.tracked_box, self.precision)
             for index, rows in zip(members, batch, strict=True):
                 x, y = frames[index].shape[1] / width, frames[index].shape[0] / height
                 found[index] = rows * rows.new_tensor([x, y, x, y, 1, 1, x, y, x, y, x, y, 1])
@@ -100,17 +107,28 @@ class CenterTrackDetector:
 
 
 def detect(
-    network: CenterTrackNetwork, images: Tensor, previous: Tensor, prior: Tensor, min_score: float, tracked_box: str
+    network: CenterTrackNetwork,
+    images: Tensor,
+    previous: Tensor,
+    prior: Tensor,
+    min_score: float,
+    tracked_box: str,
+    precision: Precision | None = None,
 ) -> list[Tensor]:
-    """`[B, 3, H, W]` twice and `[B, H, W]` -> for each `[M, 13]` in these pixels; in half precision on CUDA."""
+    """`[B, 3, H, W]` twice and `[B, H, W]` -> for each `[M, 13]` in these pixels."""
     height, width = prior.shape[1:]
     margins = (0, -width % MULTIPLE, 0, -height % MULTIPLE)
     images, previous = (pad(part, margins, value=PADDING) for part in (images, previous))
-    with torch.autocast(images.device.type, torch.float16, enabled=images.is_cuda):
+    counts: list[int] = []
+
+    def compute() -> tuple[Tensor, Tensor]:
         logits, features = network(images, previous, pad(prior, margins))
         inside = logits[:, : -(-height // STRIDE), : -(-width // STRIDE)]
         scores, cells = find_peaks(inside.sigmoid(), MAX_DETECTIONS)
-        counts = (scores >= max(min_score, 0)).sum(1).tolist()
+        counts[:] = (scores >= max(min_score, 0)).sum(1).tolist()
         scores, cells = scores[:, : max(counts)], cells[:, : max(counts)]
         heads = network.regress(features, cells)
-    return [rows[:count] for rows, count in zip(decode(cells, scores, heads, tracked_box), counts, strict=True)]
+        return decode(cells, scores, heads, tracked_box), logits  # a NaN among these makes no peak
+
+    found, _ = (precision or Precision("CenterTrack++", images.device)).run(compute)
+    return [rows[:count] for rows, count in zip(found, counts, strict=True)]

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, max_pool2d
-from torchvision.ops import DeformConv2d
 
 from mpt_torch.vision.centertrack.small import convolution
 
@@ -77,6 +76,8 @@ class _Deformable(nn.Module):
     """A 3x3 convolution that moves and weighs its nine taps. It starts as a plain one."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
+        from torchvision.ops import DeformConv2d  # only now, as it takes seconds to load
+
         super().__init__()
         self.taps = nn.Conv2d(inputs, 27, 3, padding=1)
         for parameter in self.taps.parameters():

@@ -1,0 +1,27 @@
+"""Non-maximum suppression."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: float) -> Tensor:
+    """The indices, by falling score, of the `boxes` `[M, 4]` that no better one of their group `[M]` overlaps."""
+    if boxes.device.type != "cpu":
+        from torchvision.ops import nms
+
+        # Each group is moved clear of the others, in float64 so that this rounds no box.
+        wide = boxes.double()
+        extent = wide.max() - wide.min() + 1 if len(wide) else 0
+        return nms(wide + (groups * extent)[:, None], scores.double(), max_iou)
+    # Importing torchvision takes as long as this loop does on thousands of frames.
+    order = np.argsort(-scores.numpy(), kind="stable")
+    (x1, y1, x2, y2), group = boxes.numpy()[order].T.copy(), groups.numpy()[order]
+    area, waiting, kept = (x2 - x1) * (y2 - y1), np.ones(len(order), bool), []
+    while len(order) and waiting[best := waiting.argmax()]:
+        width = np.maximum(np.minimum(x2, x2[best]) - np.maximum(x1, x1[best]), 0)
+        shared = width * np.maximum(np.minimum(y2, y2[best]) - np.maximum(y1, y1[best]), 0)
+        waiting &= ~(shared > max_iou * (area + area[best] - shared)) | (group != group[best])
+        waiting[best] = False
+        kept.append(best)
+    return torch.from_numpy(order[kept])
