@@ -18,6 +18,7 @@ from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Plan, plan_clip
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.ops.threads import one_thread
+from mpt_torch.system.devices import step_device
 from mpt_torch.vision.perception import Perception
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class Batcher:
         self._decoder_threads = 1
         self._videos: list[Video] = []
         self._readers: dict[Video, VideoReader] = {}
-        self._compile: dict[tuple[object, ...], bool | None] = {}
+        self._engines: dict[tuple[object, ...], tuple[str, bool | None]] = {}  # the step's device, and `compile`
 
     def run(self, tasks: Sequence[Task]) -> None:
         """Stored detections go first, since they take no time; and the largest first, so that none is left alone."""
@@ -142,7 +143,7 @@ class Batcher:
             reader.order(count)  # only now, so that the cores have work while this thread tracks
             if video.complete and not video.error:
                 with isolate_fault(video):
-                    reader.end()
+                    reader.end(self.perception)
 
     def _see(self, work: Sequence[tuple["VideoReader", list["Frame"]]]) -> None:
         frames = [(reader, frame) for reader, own in work for frame in own]
@@ -167,11 +168,13 @@ class Batcher:
                         width = None if piece.embeddings is None else piece.embeddings.shape[1]
                         kinds[*kind, width].append((video, plan_clip(piece, video.settings, video.stride)))
             for key, work in kinds.items():
-                if key not in self._compile:
-                    self._compile[key] = self._compiles([plan for _, plan in work])
-                run_isolating_faults(partial(self._run, compile=self._compile[key]), work, [video for video, _ in work])
+                if key not in self._engines:
+                    plans, device = [plan for _, plan in work], self.job.device
+                    device = step_device(device, [plan.crowd for plan in plans]) if self.job.auto_device else device
+                    self._engines[key] = device, self._compiles(plans, device)
+                run_isolating_faults(partial(self._run, *self._engines[key]), work, [video for video, _ in work])
 
-    def _compiles(self, plans: list[Plan]) -> bool | None:
+    def _compiles(self, plans: list[Plan], device: str) -> bool | None:
         """Judged by a first round, as if all the job were like it. None leaves the runner to use a cached step."""
         if self.job.compile is not None:
             return self.job.compile
@@ -179,12 +182,12 @@ class Batcher:
         done = sum(video.task.weight * (video.progress.share - video.first_share) for video in videos)
         left = sum(video.task.weight * (1 - video.first_share) for video in videos)
         repeats = self.scale * (left + sum(task.weight for task in self._waiting)) / done if done else 1
-        return compiling_pays(plans, None, torch.device(self.job.device).type, repeats) or None
+        return compiling_pays(plans, None, torch.device(device).type, repeats) or None
 
-    def _run(self, work: Sequence[tuple[Video, Plan]], compile: bool | None) -> None:
+    def _run(self, device: str, compile: bool | None, work: Sequence[tuple[Video, Plan]]) -> None:
         plans = [plan for _, plan in work]
         goes_on = any(not own.complete or plan.clip.last_frame != own.position.last_frame for own, plan in work)
-        results = run_plans(plans, compile=compile, device=self.job.device, keep_states=goes_on)
+        results = run_plans(plans, compile=compile, device=device, keep_states=goes_on)
         for (video, plan), tracked in zip(work, results, strict=True):
             with isolate_fault(video):
                 video.absorb(plan.clip, tracked)

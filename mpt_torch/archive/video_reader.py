@@ -164,7 +164,7 @@ class VideoReader:
         while (missing := rows - video.position.first_embedded - len(spool)) > 0:
             spool.append(np.zeros((min(missing, _PADDING), video.embedding_dim), np.float16))
 
-    def end(self) -> None:
+    def end(self, perception: Perception) -> None:
         """After the last frame: check that the options and stored detections suit this video, and note its gaps."""
         video, log = self.video, self._log
         if video.position.last_frame < video.first_frame and self._span != WHOLE:
@@ -180,6 +180,8 @@ class VideoReader:
         if self.context.embedding_dim:
             self._pad_embeddings(len(video.spools["detections"]))
         video.notes += [gap.describe() for gap in log.gaps]  # a resumed read finds them all again
+        if self.needs.detections and not len(video.spools["detections"]):
+            video.note(": ".join(filter(None, ["nothing was detected", perception.advice])))
         if video.job.tracks and (video.fills_stride or self._span != WHOLE):
             self._extend(last := log.last_number + self._offset, log.last_time, None)
             video.fills = range(self._first_of_span(), last + 1)

@@ -79,6 +79,7 @@ class Detector:
         self.name, self.device, self.classes = found, torch.device(device), torch.tensor(list(classes), device=device)
         build = functools.partial(build_yolox, found, weights, classes)
         self.network = load_network(Blueprint(found, weights, build, variant=[*classes]), self.device, engine, half)
+        self.class_count = class_count
         self.style = style or ("bytetrack" if class_count == 1 else "coco")
         self.size: tuple[int, int] = size or trained_size(found, self.style)
         self.area = pixels * math.prod(self.size) if pixels and not size and self.style == "coco" else None

@@ -95,6 +95,11 @@ class Perception:
         """The detector's names for its classes; empty if it has none, or before a video has needed it."""
         return self._detector.class_names if "_detector" in vars(self) else {}
 
+    @property
+    def advice(self) -> str:
+        """What to try if the detector finds nothing; empty if it has no idea."""
+        return getattr(self._detector, "advice", "")
+
     def describe(self) -> str:
         """The device, the engine and the profile's choices in one line; empty if no network was loaded."""
         if not (loaded := [vars(self)[name].description for name in ("_detector", "_embedder") if name in vars(self)]):

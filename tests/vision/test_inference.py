@@ -131,11 +131,16 @@ def test_suppression_agrees_with_torchvision(seed):
     corners, sizes = torch.rand(2, count, 2, generator=generator) * 100
     boxes, scores = torch.cat([corners, corners + sizes], 1), torch.rand(count, generator=generator)
     groups = torch.randint(3, (count,), generator=generator)
-    assert suppress_duplicates(boxes, scores, groups, 0.45).tolist() == batched_nms(boxes, scores, groups, 0.45).tolist()
+    assert (
+        suppress_duplicates(boxes, scores, groups, 0.45).tolist() == batched_nms(boxes, scores, groups, 0.45).tolist()
+    )
 
 
 def test_crops_cut_together_are_those_cut_one_by_one():
     frames = [torch.from_numpy(texture(*size)) for size in ((300, 400), (90, 70))]
-    boxes = [torch.tensor([[10.5, 20, 60.2, 150], [-9, -9, 999, 999], [500, 5, 600, 5]]), torch.tensor([[3.0, 4, 9, 80]])]
+    boxes = [
+        torch.tensor([[10.5, 20, 60.2, 150], [-9, -9, 999, 999], [500, 5, 600, 5]]),
+        torch.tensor([[3.0, 4, 9, 80]]),
+    ]
     one_by_one = torch.cat([crop_boxes(frame, own) for frame, own in zip(frames, boxes, strict=True)])
     torch.testing.assert_close(sample_crops(frames, boxes), one_by_one, atol=0.03, rtol=0)  # bytes are rounded there

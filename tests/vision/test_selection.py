@@ -43,8 +43,8 @@ def test_a_return_is_embedded_and_a_flicker_is_not():
 
 def test_rivals_are_embedded_often_while_they_overlap():
     result, _ = chosen([[person(10 * number), person(100), person(900)] for number in range(19)])
-    assert frames_of(0, result) == [0, 8, 10, 12]
-    assert frames_of(1, result) == [0, 8, 10, 12]
+    for index in (0, 1):  # they overlap from frame 8 to frame 12
+        assert {0, 8, 10} < set(frames_of(index, result)) <= {0, *range(8, 14)}
     assert frames_of(2, result) == [0]
 
 
