@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 
 from mpt_torch.batch.buckets import padded
 from mpt_torch.batch.clips import Plan
+from mpt_torch.engines.cuda_graphs import graph_size
 from mpt_torch.engines.flat_step import Engine, OptionalInputs, leaves, packed_values
 from mpt_torch.engines.revisions import apply_revisions, list_revisions
 from mpt_torch.engines.table_step import Table
@@ -57,44 +58,51 @@ def optional_inputs_of(plans: Sequence[Plan], device: torch.device | str) -> Opt
     )
 
 
-def run_batch(plans: Sequence[Plan], engine: Engine, optional: OptionalInputs, keep_states: bool) -> list[Tracked]:
-    """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks."""
+def run_batch(
+    plans: Sequence[Plan], engine: Engine, optional: OptionalInputs, keep_states: bool, steady: bool = False
+) -> list[Tracked]:
+    """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks.
+
+    A `steady` batch changes its shapes as seldom as it can, for an engine to which each new shape is a cost.
+    """
     offsets = np.cumsum([0, *(len(plan.source_rows) for plan in plans)])
     table = _fill_table(plans, offsets, optional)
-    counts = _by_step([plan.counts for plan in plans])
-    widths = [padded(most) for most in counts.max(1).tolist()]
-    schedule = [offsets[:-1] + counts.cumsum(0) - counts, counts, _by_step([plan.dt for plan in plans])]
-    if optional.warps:
-        still = np.eye(3, dtype=np.float32)
-        schedule.append(_by_step([np.tile(still, (p.steps, 1, 1)) if p.warps is None else p.warps for p in plans]))
-    feeds = [torch.from_numpy(feed).to(optional.device) for feed in schedule]
+    feeds, widths = _schedule(plans, offsets, optional)
+    room, widths = (graph_size, [max(widths)] * len(widths)) if steady else (padded, widths)
     values, fixed = packed_values((plan.settings for plan in plans), optional.device), leaves(table)
     columns = {width: torch.arange(width, device=optional.device) for width in set(widths)}
     ignored = torch.zeros(len(plans), dtype=torch.int64, device=optional.device)
 
-    state, layout = pytree.tree_flatten(_first_state(plans, optional, widths[0]))
+    state, layout = pytree.tree_flatten(_first_state(plans, optional, room(widths[0])))
     states: list[State | None] = [None] * len(plans)
     revised: list[list[list[float]]] = [[] for _ in plans]
-    live = len(plans)
-    for step, width in enumerate(widths):
-        inputs = [*fixed, values, columns[width], *(feed[step, :live] for feed in feeds)]
-        outputs = engine(state + inputs)
-        while missing := int(outputs[len(state)]):
-            whole = layout.unflatten(state)
-            state = leaves(whole.resize(padded(whole.capacity + missing)))
+    live, start, count = len(plans), 0, len(state)
+    while live:
+        # Between two looks at the batch's shape, a step is one call: whatever else runs here holds the GIL.
+        stop, malformed = min(plans[live - 1].steps, start - start % _TRIM_EVERY + _TRIM_EVERY), []
+        ticks = zip(*(feed[start:stop, : len(values)].unbind() for feed in feeds), strict=True)
+        for step, tick in enumerate(ticks, start):
+            inputs = [*fixed, values, columns[widths[step]], *tick]
             outputs = engine(state + inputs)
-        state, (_, malformed, *revisions) = outputs[: len(state)], outputs[len(state) :]
-        if revisions:
-            for stream, back, *revision in list_revisions(Revisions(*revisions)).tolist():
-                revised[int(stream)].append(_revision(plans[int(stream)], step, int(back), revision))
-        ignored[:live] += malformed
-        while live and plans[live - 1].steps == step + 1:
+            while (missing := int(outputs[count])) > 0:
+                whole = layout.unflatten(state)
+                state = leaves(whole.resize(room(whole.capacity + missing)))
+                outputs = engine(state + inputs)
+            state = outputs[:count]
+            malformed.append(outputs[count + 1])
+            if revisions := outputs[count + 2 :]:
+                for stream, back, *revision in list_revisions(Revisions(*revisions)).tolist():
+                    if stream < live:
+                        revised[int(stream)].append(_revision(plans[int(stream)], step, int(back), revision))
+        ignored[: len(values)] += torch.stack(malformed).sum(0)
+        while live and plans[live - 1].steps == stop:
             live -= 1
             states[live] = _trimmed(layout.unflatten(state)[live]) if keep_states else None
-        if live < len(values):
+        if live < len(values) and not (steady and 2 * live > len(values)):
             state, values = [leaf[:live] for leaf in state], values[:live]
-        if live and step % _TRIM_EVERY == _TRIM_EVERY - 1:
+        if live and not steady and stop % _TRIM_EVERY == 0:
             state = leaves(_trimmed(layout.unflatten(state)))
+        start = stop
 
     filed = [tensor.cpu().numpy() for tensor in (table.ids, table.boxes)]
     results = [
@@ -125,9 +133,24 @@ def _trimmed(state: State) -> State:
     return state.resize(capacity) if capacity < state.capacity else state
 
 
+def _schedule(plans: Sequence[Plan], offsets: np.ndarray, optional: OptionalInputs) -> tuple[list[Tensor], list[int]]:
+    """The `start`, `length`, `dt` and `warp` of each step's `Tick` as `[S, B, ...]`, and each step's width."""
+    counts = _by_step([plan.counts for plan in plans])
+    starts = _by_step([offset + plan.starts for offset, plan in zip(offsets, plans, strict=False)])
+    schedule = [starts, counts, _by_step([plan.dt for plan in plans])]
+    if optional.warps:
+        still = np.eye(3, dtype=np.float32)
+        schedule.append(_by_step([np.tile(still, (p.steps, 1, 1)) if p.warps is None else p.warps for p in plans]))
+    widths = [padded(most) for most in counts.max(1).tolist()]
+    return [torch.from_numpy(feed).to(optional.device) for feed in schedule], widths
+
+
 def _by_step(series: Sequence[np.ndarray]) -> np.ndarray:
-    """B arrays `[S_b, ...]`, longest first -> `[S, B, ...]`."""
-    joined = np.zeros((len(series[0]), len(series), *series[0].shape[1:]), series[0].dtype)
+    """B arrays `[S_b, ...]`, longest first -> `[S, B, ...]`, with B padded.
+
+    So every step begins at a multiple of 16 bytes. Compiled CUDA code copies any other input, with a warning.
+    """
+    joined = np.zeros((len(series[0]), padded(len(series)), *series[0].shape[1:]), series[0].dtype)
     for stream, values in enumerate(series):
         joined[: len(values), stream] = values
     return joined

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 
@@ -11,8 +12,14 @@ from mpt_torch.batch.loop import Tracked, optional_inputs_of, run_batch
 from mpt_torch.engines.aoti import cache_path, compiled_engine
 from mpt_torch.engines.aoti_threads import ThreadEngine
 from mpt_torch.engines.flat_step import Engine
+from mpt_torch.engines.onnx.engine import onnx_engine
+from mpt_torch.engines.table_graphs import graphed_table_engine
 from mpt_torch.engines.table_step import TableStep
+from mpt_torch.engines.toolchain import missing_tool
 from mpt_torch.ops.threads import each_alone
+from mpt_torch.system.devices import usable_device
+
+_STEPS_FOR_A_GRAPH = 100  # a capture runs the step four times at its whole budget, and a batch needs a few
 
 
 def run_plans(
@@ -25,34 +32,42 @@ def run_plans(
 ) -> list[Tracked]:
     """Track plans that share their structural settings, at most `batch` at a time.
 
-    With `compile=None` the compiled step runs if it is cached, or if the job is large enough to pay for it.
+    With `compile=None` the compiled step runs if it is cached, or if the job is large enough to pay for it. A machine
+    that cannot compile runs the step in ONNX Runtime, or on a GPU as a CUDA graph. `compile=False` is always eager.
     """
     if batch is not None and batch < 1:
         raise ValueError(f"batch must be at least 1, not {batch}")
     results = [Tracked(torch.zeros(0, 9, dtype=torch.float64), state=plan.clip.state) for plan in plans]
     if not any(plan.steps for plan in plans):
         return results
-    optional = optional_inputs_of(plans, device)
-    step = TableStep(plans[0].settings, optional)
-    if compile is None:
-        compile = cache_path(step).exists() or compiling_pays(plans, batch, optional.device.type)
-    compiled = compiled_engine(step) if compile else None
-    # Only compiled steps gain from a thread each: eager ones spend their time in Python.
-    cores = torch.get_num_threads() if compiled and optional.device.type == "cpu" and sys.platform != "win32" else 1
-    buckets = make_buckets(plans, compiled is not None, batch, optional.device.type, cores)
+    optional = optional_inputs_of(plans, usable_device(device))
+    step, kind = TableStep(plans[0].settings, optional), optional.device.type
+    package, compiled = cache_path(step), None
+    if compile or (compile is None and (package.exists() or compiling_pays(plans, batch, kind))):
+        compiled = compiled_engine(step)
+    # Engines round differently. This choice rests on the machine and not on the job, so it holds for a resumed one.
+    in_onnx = kind == "cpu" and not compiled and compile is not False and missing_tool(kind) is not None
+    fast = compiled or (onnx_engine(step) if in_onnx else None)
+    # Eager steps gain nothing from a thread each: they spend their time in Python.
+    threaded = compiled is None or (sys.platform != "win32" and package.exists())
+    cores = torch.get_num_threads() if fast and kind == "cpu" and threaded else 1
+    buckets = make_buckets(plans, compiled is not None, batch, kind, cores, optional.embedding_dim or 0)
 
-    def run(bucket: list[int], engine: Engine) -> None:
-        tracked = run_batch([plans[index] for index in bucket], engine, optional, keep_states)
+    def run(bucket: list[int], engine: Engine, steady: bool = False) -> None:
+        tracked = run_batch([plans[index] for index in bucket], engine, optional, keep_states, steady)
         for index, result in zip(bucket, tracked, strict=True):
             results[index] = result
 
-    def run_unlocked(bucket: list[int]) -> None:
-        with ThreadEngine(cache_path(step)) as engine:
+    def run_without_gil(bucket: list[int]) -> None:
+        with ThreadEngine(package) if compiled else nullcontext(fast or step.eager) as engine:
             run(bucket, engine)
 
-    if cores > 1 and len(buckets) > 1 and cache_path(step).exists():
-        each_alone(run_unlocked, buckets)
-    else:
-        for bucket in buckets:
-            run(bucket, compiled or step.eager)
+    if cores > 1 and len(buckets) > 1:
+        each_alone(run_without_gil, buckets)
+        return results
+    for bucket in buckets:
+        if kind == "cuda" and not compiled and compile is not False and plans[bucket[0]].steps >= _STEPS_FOR_A_GRAPH:
+            run(bucket, graphed_table_engine(step), steady=True)
+        else:
+            run(bucket, fast or step.eager)
     return results

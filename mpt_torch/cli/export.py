@@ -1,6 +1,7 @@
 """`mpt export`."""
 
-from typing import Annotated
+import warnings
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -9,6 +10,9 @@ from mpt_torch.cli.options import Changes, ConfigFile, Device, Output, Preset, c
 
 def command(
     output: Output,
+    format: Annotated[
+        Literal["torch", "onnx"], Option(help="torch: a program and its compiled package. onnx: one model.")
+    ] = "torch",
     preset: Preset = None,
     config: ConfigFile = None,
     changes: Changes = None,
@@ -19,19 +23,30 @@ def command(
         list[str] | None, Option(metavar="SETTING", help="Take this numeric setting as an input. Repeatable.")
     ] = None,
     device: Device = "auto",
-    package: Annotated[bool, Option(help="Also compile the AOTInductor package; needs a C++ compiler.")] = True,
+    package: Annotated[
+        bool | None, Option(help="Also compile the AOTInductor package.", show_default="if there is a compiler")
+    ] = None,
 ) -> None:
-    """Write the step as a torch.export program and an AOTInductor package, which run without mpt_torch."""
+    """Write the step as files that run without mpt_torch: for ONNX Runtime, or for PyTorch and LibTorch."""
     from mpt_torch.engines.export import export_step
+    from mpt_torch.engines.toolchain import missing_tool
 
+    if format == "onnx":
+        device = "cpu"
+    elif device == "auto":
+        device = chosen_device(device)
+        if device != "cpu" and package is not False and (missing := missing_tool("cuda")):
+            warnings.warn(f"exporting for the CPU, because {missing}", stacklevel=1)
+            device = "cpu"
     written = export_step(
         output,
         chosen_config(preset, config, changes),
+        format=format,
         embedding_dim=embedding_dim,
         labels=labels,
         warps=warps,
         per_stream=per_stream or (),
-        device=chosen_device(device),
+        device=device,
         package=package,
     )
     print(*written, sep="\n")

@@ -1,1 +1,1 @@
-"""Running the step on flat tensors: eagerly, by AOTInductor or as a CUDA graph; and exporting it."""
+"""Running the step on flat tensors: eagerly, in ONNX Runtime, by AOTInductor or as a CUDA graph; and exporting it."""

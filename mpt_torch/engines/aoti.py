@@ -13,8 +13,11 @@ import torch
 from torch import Tensor
 
 from mpt_torch.engines.flat_step import Engine, FlatStep
+from mpt_torch.engines.toolchain import missing_tool, note_outcome
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.system.cache import cache_dir
+from mpt_torch.system.devices import first_line
+from mpt_torch.system.stages import stage
 
 if TYPE_CHECKING:
     from torch.export import ExportedProgram
@@ -47,10 +50,10 @@ def _cpu_features() -> str:
 
 
 def cache_path(step: FlatStep, *key: object) -> Path:
-    """The place for this step and `repr(key)`, with this code, PyTorch and processor."""
-    device, key = step.optional.device, (type(step).__name__, step.settings.structure(), step.optional, key)
-    processor = torch.cuda.get_device_name(device) if device.type == "cuda" else _cpu_features()
-    whole = (key, torch.__version__, platform.system(), processor, _code_digest())
+    """The place for this step and `repr(key)`, with this code, PyTorch and processors."""
+    # A CUDA package has native code for the host too.
+    gpu = torch.cuda.get_device_name(step.optional.device) if step.optional.device.type == "cuda" else None
+    whole = (step.identity, key, torch.__version__, platform.system(), _cpu_features(), gpu, _code_digest())
     return cache_dir("steps") / f"{hashlib.sha256(repr(whole).encode()).hexdigest()[:24]}.pt2"
 
 
@@ -97,7 +100,7 @@ def write_once(path: Path, write: Callable[[Path], object]) -> None:
                 write(partial)
 
 
-def build_package(path: Path, program: Callable[[], "ExportedProgram"]) -> None:
+def build_package(path: Path, program: Callable[[], "ExportedProgram"], device_type: str) -> None:
     """Compile `program()` into `path`, unless that exists."""
 
     def write(partial: Path) -> None:
@@ -105,12 +108,12 @@ def build_package(path: Path, program: Callable[[], "ExportedProgram"]) -> None:
 
         aoti_compile_and_package(program(), package_path=str(partial), inductor_configs=dict(_OPTIONS))
 
-    write_once(path, write)
-
-
-def failure(error: Exception) -> str:
-    """An error's first line."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+    try:
+        write_once(path, write)
+    except Exception as error:
+        note_outcome(device_type, first_line(error))
+        raise
+    note_outcome(device_type, None)
 
 
 def compiled_engine(step: FlatStep, *, for_graphs: bool = False) -> Engine | None:
@@ -123,8 +126,8 @@ def compiled_engine(step: FlatStep, *, for_graphs: bool = False) -> Engine | Non
         return _loaded[path]
     try:
         engine = _load_or_build(path, step, for_graphs)
-    except Exception as error:  # a missing compiler surfaces as several types, from deep in Inductor
-        warnings.warn(f"the step could not be compiled, so it runs eagerly: {failure(error)}", stacklevel=3)
+    except Exception as error:  # a broken compiler surfaces as several types, from deep in Inductor
+        warnings.warn(f"the step could not be compiled, so it runs more slowly: {first_line(error)}", stacklevel=3)
         engine = None
     if engine is None or not for_graphs:
         _loaded[path] = engine
@@ -132,12 +135,16 @@ def compiled_engine(step: FlatStep, *, for_graphs: bool = False) -> Engine | Non
 
 
 def _load_or_build(path: Path, step: FlatStep, single_threaded: bool) -> Engine:
+    device = step.optional.device
+    if not path.exists() and (missing := missing_tool(device.type)):
+        raise OSError(missing)
     # `aoti_load_package` wraps this loader, but imports the whole compiler and parses two pytrees on every call.
-    loader, index = torch._C._aoti.AOTIModelPackageLoader, step.optional.device.index  # type: ignore[attr-defined]
+    loader, index = torch._C._aoti.AOTIModelPackageLoader, device.index  # type: ignore[attr-defined]
     load = functools.partial(loader, str(path), "model", single_threaded, 1, -1 if index is None else index)
     if path.exists():
         with suppress(RuntimeError):
             return load().run
         path.unlink(missing_ok=True)  # damaged
-    build_package(path, lambda: trace(step))
+    with stage("compiling the step", once=True):
+        build_package(path, lambda: trace(step), device.type)
     return load().run

@@ -1,13 +1,13 @@
 """Replaying a step as a CUDA graph, which launches all its kernels in one call."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import torch
 from torch import Tensor
 
-from mpt_torch.engines.aoti import failure
 from mpt_torch.engines.flat_step import Engine
+from mpt_torch.system.devices import first_line, raise_if_device_lost
 
 SOLVER_BUDGET = 16  # docs/gpu.md shows how it was chosen
 Capture = Callable[[Engine, list[Tensor]], tuple[Callable[[], None], list[Tensor]]]
@@ -29,18 +29,29 @@ def capture_cuda(engine: Engine, inputs: list[Tensor]) -> tuple[Callable[[], Non
     return graph.replay, outputs
 
 
+def graph_size(size: int) -> int:
+    """The next power of two, from 16: sizes that move in such steps seldom need a new graph."""
+    return max(1 << (size - 1).bit_length(), 16)
+
+
 class CudaGraphEngine:
     """An engine that never reads from the device, captured anew whenever the shapes of its inputs change.
 
     It behaves as the engine does: a call leaves earlier results alone, so a step can be repeated. The feature bank,
-    which the step hands back as it got it, stays in the graph's memory and is not copied.
+    which the step hands back as it got it, stays in the graph's memory and is not copied. The inputs at the places
+    `lasting` are the same tensors in every call, and the graph works on them where they are.
     """
 
-    def __init__(self, engine: Engine, capture: Capture = capture_cuda) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, capture: Capture = capture_cuda, lasting: Container[int] = ()) -> None:
+        self._engine, self._lasting = engine, lasting
         self._capture: Capture | None = capture
         self._inputs: list[Tensor] = []
         self._graph: tuple[Callable[[], None], list[Tensor]] | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether a capture has failed, so that calls go straight to the engine."""
+        return self._capture is None
 
     def __call__(self, inputs: list[Tensor]) -> list[Tensor]:
         if self._capture is not None and [t.shape for t in inputs] != [t.shape for t in self._inputs]:
@@ -58,9 +69,10 @@ class CudaGraphEngine:
     def _record(self, capture: Capture, inputs: list[Tensor]) -> None:
         self._graph, self._inputs = None, []  # the old graph's memory goes first
         with torch.inference_mode(False):
-            self._inputs = [tensor.clone() for tensor in inputs]
+            self._inputs = [own if place in self._lasting else own.clone() for place, own in enumerate(inputs)]
         try:
             self._graph = capture(self._engine, self._inputs)
         except RuntimeError as error:
-            warnings.warn(f"the step runs without a CUDA graph: {failure(error)}", stacklevel=2)
+            raise_if_device_lost(error, inputs[0].device)
+            warnings.warn(f"the step runs without a CUDA graph: {first_line(error)}", stacklevel=2)
             self._capture, self._inputs = None, []

@@ -70,6 +70,11 @@ class FlatStep(nn.Module):
         template = Tracker(settings).init_state(1, 1, optional.embedding_dim)
         self.state_tensors, self._state_of = len(leaves(template)), unflattener(template)
 
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """What fixes the step's code. Its `repr` is a key for caches."""
+        return type(self).__name__, self.settings.structure(), self.optional
+
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """For examples."""
         return torch.zeros(shape, dtype=dtype, device=self.optional.device)

@@ -5,9 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mpt_torch.engines.flat_step import FlatStep, unpacked_values
+from mpt_torch.engines.flat_step import FlatStep, packed_values, unpacked_values
 from mpt_torch.tracking.detections import SCORE_SLACK, Detections, with_predictions
-from mpt_torch.tracking.settings import NUMERIC
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import step
 
@@ -34,11 +33,12 @@ class StreamStep(FlatStep):
 
     def example_frame(self, batch: int, *sizes: int) -> list[Tensor]:
         (width,), dim = sizes, self.optional.embedding_dim
-        shapes: list[tuple[int, ...]] = [(len(NUMERIC),), (width, 6), (2,)]
+        shapes: list[tuple[int, ...]] = [(width, 6), (2,)]
         shapes += [(width, dim)] if dim else []
         shapes += [(3, 3)] if self.optional.warps else []
         shapes += [(width, 7)] if self.settings.reads_predictions else []
-        return [self.zeros(batch, *shape) for shape in shapes]
+        values = packed_values([self.settings] * batch, self.optional.device)
+        return [values, *(self.zeros(batch, *shape) for shape in shapes)]
 
     def advance(self, state: State, frame: list[Tensor]) -> object:
         given = iter(frame)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, unflattener, unpacked_values
+from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, leaves, packed_values, unflattener, unpacked_values
 from mpt_torch.tracking.detections import Detections, with_predictions
-from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import step
 
 LANES = 8  # padded sizes are multiples of a vector register
+UNPROVEN = -1
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Tick(NamedTuple):
 class TableStep(FlatStep):
     """The leaves of (State, Table, Tick) -> those of the next State, the worst overflow `[]`, and `ignored` `[B]`.
 
+    The overflow is `UNPROVEN` if there is none and a `solver_budget` ran out.
     A tracker that keeps hypotheses adds the leaves of its `Revisions`.
     """
 
@@ -63,7 +65,9 @@ class TableStep(FlatStep):
 
     def __init__(self, settings: Settings, optional: OptionalInputs) -> None:
         super().__init__(settings, optional)
-        self._frame_of = unflattener(self.example_frame(1, 1, 1))
+        example = self.example_frame(1, 1, 1)
+        self._frame_of = unflattener(example)
+        self.table_inputs = range(self.state_tensors, self.state_tensors + len(leaves(example[0])))
 
     def example_frame(self, batch: int, *sizes: int) -> tuple[Table, Tick]:
         (width, rows), optional, zeros = sizes, self.optional, self.zeros
@@ -74,14 +78,18 @@ class TableStep(FlatStep):
             zeros(rows, 7) if optional.predictions else None,
         )
         warp = zeros(batch, 3, 3) if optional.warps else None
-        tick = Tick(zeros(batch, len(NUMERIC)), indices(width), indices(batch), indices(batch), zeros(batch), warp)
+        values = packed_values([self.settings] * batch, optional.device)
+        tick = Tick(values, indices(width), indices(batch), indices(batch), zeros(batch), warp)
         return Table(zeros(rows, 5), labels, embeddings, indices(rows), zeros(rows, 4), predictions), tick
+
+    def unfile(self, inputs: list[Tensor]) -> None:
+        """Take back what a step on these inputs wrote to the table, so that it can be repeated with other matches."""
+        table, tick = self._frame_of(inputs[self.state_tensors :])
+        table.ids[_places(table, tick)[1]] = 0
 
     def advance(self, state: State, frame: list[Tensor]) -> object:
         table, tick = self._frame_of(frame)
-        spare = table.rows.shape[0] - 1
-        valid = tick.columns < tick.length[:, None]
-        row = torch.where(valid, tick.start[:, None] + tick.columns, spare)
+        valid, row, spare = _places(table, tick)
         rows = table.rows[row]
         embeddings, labels = (None if column is None else column[row] for column in (table.embeddings, table.labels))
         detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, labels)
@@ -93,4 +101,13 @@ class TableStep(FlatStep):
         taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
         table.ids[taken] = tracks.ids
         table.boxes[taken] = tracks.boxes
-        return state, tracks.overflow.amax(), tracks.ignored, tracks.revisions
+        overflow = tracks.overflow.amax()
+        if self.settings.solver_budget is not None:
+            overflow = torch.where((overflow > 0) | tracks.optimal.all(), overflow, UNPROVEN)
+        return state, overflow, tracks.ignored, tracks.revisions
+
+
+def _places(table: Table, tick: Tick) -> tuple[Tensor, Tensor, int]:
+    """Which `[B, M]` slots hold a detection, the `[B, M]` row of each, and the spare row, which the others get."""
+    valid, spare = tick.columns < tick.length[:, None], table.rows.shape[0] - 1
+    return valid, torch.where(valid, tick.start[:, None] + tick.columns, spare), spare

@@ -1,12 +1,25 @@
-"""One loop for eager, compiled and fixed-budget runs."""
+"""One loop for eager, compiled, recorded and fixed-budget runs."""
 
-from collections.abc import Callable
-from typing import TypeVar
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 Carry = TypeVar("Carry", bound=tuple[Tensor, ...])
+_thread = threading.local()
+
+
+@contextmanager
+def loops_run_by(runner: Callable[..., Any]) -> Iterator[None]:
+    """Hand this thread's open-ended loops to `runner(pending, body, carry)`, so that it can record them."""
+    _thread.runner = runner
+    try:
+        yield
+    finally:
+        del _thread.runner
 
 
 def repeat_while(
@@ -22,6 +35,8 @@ def repeat_while(
             carry = body(carry)
         return carry
     if not torch.compiler.is_compiling():
+        if runner := getattr(_thread, "runner", None):
+            return runner(pending, body, carry)
         while pending(carry).any():
             carry = body(carry)
         return carry

@@ -10,12 +10,15 @@ from torch import Tensor
 
 from mpt_torch.batch.buckets import padded
 from mpt_torch.engines.aoti import cache_path, compiled_engine
-from mpt_torch.engines.cuda_graphs import SOLVER_BUDGET, CudaGraphEngine
+from mpt_torch.engines.background import UpgradingEngine
+from mpt_torch.engines.cuda_graphs import SOLVER_BUDGET, CudaGraphEngine, graph_size
 from mpt_torch.engines.flat_step import Engine, OptionalInputs, leaves, packed_values, unflattener
+from mpt_torch.engines.onnx.engine import onnx_engine
 from mpt_torch.engines.revisions import list_revisions
 from mpt_torch.engines.stream_step import StreamStep
 from mpt_torch.engines.table_step import LANES
 from mpt_torch.streams.inputs import Numbers, TickInputs, pack
+from mpt_torch.system.devices import usable_device
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import Revisions, State
 
@@ -36,6 +39,7 @@ class StatePool:
     """Rows of one batch. Sizes move in coarse steps, so that most joins and births copy nothing."""
 
     def __init__(self, settings: Settings, optional: OptionalInputs, compile: bool | None, graphs: bool) -> None:
+        usable_device(optional.device)
         self.settings, self.optional, self.compile, self.graphs = settings, optional, compile, graphs
         self._engines: dict[bool, Engine] = {}
         self._predicts = settings.reads_predictions  # too slow to ask in every tick
@@ -56,7 +60,7 @@ class StatePool:
         self.size = state.batch_size
 
     def _room(self, size: int) -> int:
-        return max(1 << (size - 1).bit_length(), 16) if self.graphs else padded(size)
+        return graph_size(size) if self.graphs else padded(size)
 
     def extend(self, embedding_dim: int | None = None, warps: bool = False) -> None:
         """Take embeddings or warps from now on."""
@@ -65,9 +69,8 @@ class StatePool:
         if self.optional != old:
             self._engines = {}
         if self.optional.embedding_dim != old.embedding_dim:
-            self.state = State.cat([self.optional.fresh_state(self.settings, 1, 1), self.state])[
-                1:
-            ]  # which gives the old rows an empty bank
+            # Joined with a fresh row, the old ones get an empty bank.
+            self.state = State.cat([self.optional.fresh_state(self.settings, 1, 1), self.state])[1:]
 
     def reserve(self, count: int) -> None:
         """Have `count` free rows."""
@@ -120,15 +123,25 @@ class StatePool:
         return kept
 
     def _engine(self, graphed: bool) -> Engine:
-        if graphed not in self._engines:
-            settings = self.settings
-            if graphed and settings.solver_budget is None:
-                settings = settings.changed({"solver_budget": SOLVER_BUDGET})
-            step = StreamStep(settings, self.optional)
-            compiles = cache_path(step).exists() if self.compile is None else self.compile
-            engine = (compiled_engine(step, for_graphs=graphed) if compiles else None) or step.eager
-            self._engines[graphed] = CudaGraphEngine(engine) if graphed else engine
+        if not self._engines:  # all at once, so that no later frame waits for the exact fallback to compile
+            budget = self.settings.solver_budget
+            if self.graphs:
+                limited = self.settings.changed({"solver_budget": SOLVER_BUDGET if budget is None else budget})
+                self._engines[True] = CudaGraphEngine(self._open(limited, for_graphs=True))
+            if not self.graphs or budget is None:
+                self._engines[False] = self._open(self.settings, for_graphs=False)
         return self._engines[graphed]
+
+    def _open(self, settings: Settings, for_graphs: bool) -> Engine:
+        """The fastest engine that `compile` allows and that needs no waiting, unless it asks for a compile."""
+        step = StreamStep(settings, self.optional)
+        if self.compile is False:
+            return step.eager
+        if (self.compile or cache_path(step).exists()) and (engine := compiled_engine(step, for_graphs=for_graphs)):
+            return engine
+        if self.optional.device.type != "cpu":
+            return step.eager
+        return UpgradingEngine(step, onnx_engine(step) or step.eager)
 
     def advance(self, tick: np.ndarray, given: TickInputs, places: Mapping[Any, int]) -> Outcome:
         """One step for the streams whose rows are `places`. If a score is out of range, none advances."""

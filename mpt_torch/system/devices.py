@@ -44,7 +44,7 @@ def usable_device(name: torch.device | str) -> torch.device:
         raise ValueError(
             f"device {name} cannot be used: Apple's GPUs have no float64, which the tracker needs; use cpu"
         )
-    if name != "cpu" and (fault := probe(name)):
+    if str(name) != "cpu" and (fault := probe(name)):
         raise ValueError(f"device {name} cannot be used: {fault}")
     return torch.device(name)
 

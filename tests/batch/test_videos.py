@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from mpt_torch import Tracker, track_videos
+from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Clip, plan_clip
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.engines import aoti
@@ -50,14 +51,17 @@ def test_each_core_runs_batches_of_its_own_with_the_same_result():
     assert all(map(torch.equal, shared, alone))
 
 
-def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch, tmp_path):
+def test_a_failed_compile_warns_and_is_not_repeated_unasked(monkeypatch, tmp_path):
     def refuse(*_):
-        raise RuntimeError("No working C++ compiler found")
+        raise RuntimeError("Python.h is missing")
 
     monkeypatch.setenv("MPT_CACHE", str(tmp_path))
     monkeypatch.setattr(aoti, "trace", refuse)
-    with pytest.warns(UserWarning, match="runs eagerly: No working C"):
+    plans = [plan_clip(Clip(VIDEOS[0]), load_preset("imprasso"))]
+    assert compiling_pays(plans, None, "cpu", repeats=1e6)
+    with pytest.warns(UserWarning, match=r"could not be compiled.*: Python.h is missing"):
         assert_same_tracks(online(VIDEOS[:1], compile=True)[0], online(VIDEOS[:1])[0])
+    assert not compiling_pays(plans, None, "cpu", repeats=1e6)
 
 
 def test_capacity_grows_and_nothing_is_lost():

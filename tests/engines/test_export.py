@@ -4,12 +4,14 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import onnx
 import pytest
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from mpt_torch import Detections, Tracker, export_step
-from mpt_torch.engines import export
+from mpt_torch import Detections, Tracker, export_step, track_videos
+from mpt_torch.engines.export_step import ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.io.saved_state import named_tensors
@@ -28,6 +30,16 @@ for frames in torch.load("frames.pt"):
 torch.save(results, "ids.pt")
 assert "mpt_torch" not in sys.modules
 """
+RUN_WITHOUT_TORCH = """
+results = {}
+for name, rows in np.load("videos.npz").items():
+    tracker, found = OnnxTracker("onnx", capacity=4), []
+    for frame in range(1, int(rows[:, 0].max()) + 1):
+        ids, index = tracker(rows[rows[:, 0] == frame, 1:])
+        found += [(frame, *pair) for pair in zip(ids, np.flatnonzero(rows[:, 0] == frame)[index])]
+    results[name] = np.array(sorted(found))
+np.savez("found.npz", **results)
+"""
 
 
 @pytest.fixture
@@ -37,8 +49,8 @@ def exported(tmp_path):
     return tmp_path
 
 
-def example(language):
-    return [block.code for block in blocks(ROOT / "docs/export.md") if block.language == language][-1]
+def example(mark):
+    return next(block.code for block in blocks(ROOT / "docs/export.md") if mark in block.code)
 
 
 def real_frames(shared, names, length):
@@ -60,7 +72,7 @@ def eager_ids(frames):
 def test_the_package_gives_the_eager_ids_in_a_process_without_mpt_torch(exported, shared):
     cases = [list(real_frames(shared, names, 260)) for names in (["MOT17-09"], ["MOT17-02", "MOT17-09", "MOT17-13"])]
     torch.save(cases, exported / "frames.pt")
-    subprocess.run([sys.executable, "-c", example("python") + RUN_CASES], cwd=exported, check=True)
+    subprocess.run([sys.executable, "-c", example("class ExportedTracker") + RUN_CASES], cwd=exported, check=True)
     for ids, frames in zip(torch.load(exported / "ids.pt"), cases, strict=True):
         assert ids.max() > 10
         assert torch.equal(ids, eager_ids(frames))
@@ -68,7 +80,7 @@ def test_the_package_gives_the_eager_ids_in_a_process_without_mpt_torch(exported
 
 def test_the_package_runs_without_python(exported):
     home = Path(torch.__file__).parent
-    (exported / "main.cpp").write_text(example("cpp"))
+    (exported / "main.cpp").write_text(example("int main"))
     link = [f"-L{home}/lib", f"-Wl,-rpath,{home}/lib", "-ltorch", "-ltorch_cpu", "-lc10"]
     subprocess.run(
         ["c++", "-std=c++20", f"-I{home}/include", "main.cpp", *link, "-o", "main"], cwd=exported, check=True
@@ -107,11 +119,60 @@ def test_the_program_takes_every_optional_input_at_any_size(tmp_path):
         ]
 
 
+def test_the_onnx_model_gives_the_eager_ids_on_mot17_in_a_process_without_torch(tmp_path, shared):
+    mpt("export", "-o", tmp_path / "onnx", "--format", "onnx")
+    videos = {path.parts[-3]: read_detections(path)[:, :6] for path in shared.glob("data/MOT17-val/*/det/det.txt")}
+    np.savez(tmp_path / "videos.npz", **videos)
+    script = "import sys; sys.modules['torch'] = None\n" + example("class OnnxTracker") + RUN_WITHOUT_TORCH
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    found = np.load(tmp_path / "found.npz")
+    assert len(found) == 7
+    for name, rows in zip(videos, track_videos(list(videos.values()), post="none", compile=False), strict=True):
+        assert found[name].tolist() == sorted(rows[:, [0, 1, 8]].long().tolist())
+
+
+def test_the_onnx_model_is_valid_and_declares_what_the_manifest_lists(tmp_path):
+    options = {"embedding_dim": 8, "labels": True, "warps": True, "per_stream": ["birth_score"]}
+    assert export_step(tmp_path, "imprasso", format="onnx", **options) == [
+        tmp_path / "step.onnx",
+        tmp_path / "step.json",
+    ]
+    model, layout = onnx.load(tmp_path / "step.onnx"), json.loads((tmp_path / "step.json").read_text())
+    onnx.checker.check_model(model, full_check=True)
+    for declared, listed, prefix in ((model.graph.input, "inputs", ""), (model.graph.output, "outputs", "out.")):
+        assert [
+            {
+                "name": entry.name.removeprefix(prefix),
+                "dtype": onnx.helper.tensor_dtype_to_np_dtype(entry.type.tensor_type.elem_type).name,
+                "shape": [size.dim_param or size.dim_value for size in entry.type.tensor_type.shape.dim],
+            }
+            for entry in declared
+        ] == layout[listed]
+
+
+def test_an_export_replaces_an_earlier_one_and_sets_other_files_aside(tmp_path):
+    (tmp_path / "step.json").write_text("my notes")
+    with pytest.warns(UserWarning, match=r"set aside as step\.1\.json"):
+        export_step(tmp_path, "sort", format="onnx")
+    export_step(tmp_path, "sort", format="onnx", max_age=5)
+    (tmp_path / "step.onnx").write_text("quantised")
+    with pytest.warns(UserWarning, match=r"set aside as step\.1\.onnx"):
+        export_step(tmp_path, "sort", format="onnx")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["step.1.json", "step.1.onnx", "step.json", "step.onnx"]
+    assert [path.read_text() for path in sorted(tmp_path.glob("step.1.*"))] == ["my notes", "quantised"]
+
+
+def test_a_package_that_cannot_be_compiled_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setenv("MPT_CACHE", str(tmp_path))
+    with pytest.raises(OSError, match=r"no C\+\+ compiler \(no-such-compiler\)"):
+        export_step(tmp_path, "sort", package=True)
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("preset", preset_names())
 def test_every_preset_s_state_comes_out_as_it_goes_in(preset):
-    layout = export._manifest(
-        export.ExportStep(load_preset(preset), OptionalInputs(False, False, None, torch.device("cpu")), [])
-    )
+    layout = manifest_of(ExportStep(load_preset(preset), OptionalInputs(False, False, None, torch.device("cpu")), []))
     count = layout["state_tensors"]
     assert layout["inputs"][:count] == layout["outputs"][:count]
     assert layout["inputs"][count] == {"name": "boxes", "dtype": "float32", "shape": ["batch", "detections", 4]}
@@ -121,6 +182,7 @@ def test_every_preset_s_state_comes_out_as_it_goes_in(preset):
     ("options", "message"),
     [
         ({"per_stream": ["birth_scor"]}, "did you mean 'birth_score'"),
+        ({"format": "tflite"}, "format must be"),
         ({"per_stream": ["matching"]}, "only numeric settings"),
         ({"embedding_dim": 8, "appearance_distance": "none"}, "needs an appearance_distance"),
     ],
