@@ -1,8 +1,11 @@
 """Going on with a long video where an earlier run left it."""
 
+import json
 import time
 import warnings
+import zlib
 from dataclasses import asdict
+from typing import Any
 
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
@@ -10,8 +13,9 @@ from mpt_torch.archive.recipes import gives_same_tracks
 from mpt_torch.archive.records import FORMAT_VERSION, NewerFormatError, check_version
 from mpt_torch.archive.video import Position, Video
 from mpt_torch.archive.workspace import CHECKPOINT
-from mpt_torch.io.saved_state import read_saved, save_state
+from mpt_torch.io.saved_state import named_tensors, read_saved, save_state
 from mpt_torch.system.messages import explain
+from mpt_torch.tracking.state import State
 from mpt_torch.tracking.tracker import Tracker
 
 
@@ -24,6 +28,7 @@ class _Notes(BaseModel):
     tracked: bool
     remarks: list[str] = []
     class_names: dict[int, str] = {}
+    checksums: dict[str, int] = {}  # the first release wrote none
 
 
 def is_due(video: Video) -> bool:
@@ -35,7 +40,7 @@ def save_checkpoint(video: Video) -> None:
     """The spools reach the disk first, so that a checkpoint never counts rows that are not there."""
     for name in video.made:
         video.spools[name].flush(durable=True)
-    notes = {
+    notes: dict[str, Any] = {
         "version": FORMAT_VERSION,
         "task": [video.task.recipe, video.task.inputs],
         "position": asdict(video.position),
@@ -45,8 +50,16 @@ def save_checkpoint(video: Video) -> None:
         "class_names": video.names,
     }
     state = video.state or Tracker(video.settings).init_state(1, 1)
+    notes["checksums"] = _checksums(state, notes)
     save_state(video.workspace.path(CHECKPOINT), state, video.settings, notes=notes)
     video.saved_at = time.monotonic()
+
+
+def _checksums(state: State, notes: dict[str, Any]) -> dict[str, int]:
+    """Damage that leaves the file readable would otherwise give wrong tracks in silence."""
+    parts = {name: tensor.cpu().numpy().tobytes() for name, tensor in named_tensors(state).items()}
+    parts["notes"] = json.dumps({key: value for key, value in notes.items() if key != "checksums"}).encode()
+    return {name: zlib.crc32(content) for name, content in parts.items()}
 
 
 def has_checkpoint(video: Video) -> bool:
@@ -63,6 +76,8 @@ def resume(video: Video) -> None:
         state, _, notes = read_saved(path, video.settings)
         check_version(notes["version"], path)
         saved = _Notes.model_validate(notes)
+        if not saved.checksums.items() <= _checksums(state, notes).items():
+            raise ValueError("it is damaged")
         recipe, inputs = saved.task
         same = inputs == video.task.inputs and gives_same_tracks(video.job, video.task, recipe)
         if not same or set(saved.lengths) != set(video.made):

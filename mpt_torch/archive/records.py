@@ -84,6 +84,15 @@ def read_record(job: Job, task: Task) -> tuple[Record | None, str | None]:
     return record, None
 
 
+def withdraw(job: Job, source: Source) -> None:
+    """Have a result count as unfinished. Its record still says what it was made from, should it be set aside."""
+    path = record_path(job, source)
+    try:
+        path.write_text(json.dumps(_load(path).model_dump() | {"recipe": ""}))
+    except (ValueError, FileNotFoundError):
+        path.unlink(missing_ok=True)
+
+
 def is_drawn(job: Job, source: Source, record: Record) -> bool:
     """Whether the job needs no drawn video for a finished result, or has it."""
     return all(_is_as_recorded(job, record, target.name) for target in job.targets(source)[1:])

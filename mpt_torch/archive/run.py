@@ -108,7 +108,7 @@ def _task(job: Job, recipe: str, source: Source, tally: Tally, force: bool) -> T
         if not finished:
             records.adopt_earlier_results(job, task)
         if force:
-            records.record_path(job, source).unlink(missing_ok=True)
+            records.withdraw(job, source)
     except (ValueError, OSError) as error:
         tally.conclude(Outcome(source.name, "failed", error=describe(error)))
         return None

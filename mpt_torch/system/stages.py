@@ -45,7 +45,7 @@ def stage(label: str, *, once: bool = False) -> Iterator[Stage]:
             for done, frame in enumerate(frames, 1):
                 progress(done, len(frames))
     """
-    own, before = Stage(label), _Process.preparing
+    own, before = Stage(label, started=time.monotonic()), _Process.preparing
     _Process.stages.append(own)
     try:
         yield own

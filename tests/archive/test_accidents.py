@@ -88,7 +88,11 @@ def test_ctrl_c_ends_in_one_line_and_the_same_command_goes_on(tmp_path):
     with subprocess.Popen(list(arguments), cwd=ROOT, stderr=subprocess.PIPE, text=True) as process:
         wait_for(partial(checkpoints_in, tmp_path / "out"), process)
         process.send_signal(signal.SIGINT)
-        lines = [line for line in process.communicate()[1].splitlines() if "frames/s" not in line]
+        lines = [
+            line
+            for line in process.communicate()[1].splitlines()
+            if "0 of 1 sources; the" in line or "0 of 1 sources" not in line
+        ]
     assert (process.returncode, lines) == (130, ["interrupted after 0 of 1 sources; the same command goes on"])
     assert not files_in(tmp_path / "out")
     assert "resumed at frame" in mpt(*command)

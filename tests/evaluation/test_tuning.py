@@ -71,7 +71,10 @@ def test_only_a_gain_that_does_not_carry_over_is_warned_of():
     agreed = toy_search([0.8, 0.8])
     assert agreed.candidates[agreed.best]["high_score"] == pytest.approx(0.8, abs=0.02)
     assert agreed.caution() is None
-    assert "does not carry over" in toy_search([0.1, 0.9]).caution()
+    assert agreed.objection() is None
+    opposed = toy_search([0.1, 0.8])
+    assert "does not carry over" in opposed.caution()
+    assert "on held-out sequences, tuning lost" in opposed.objection()
 
 
 def test_a_fold_learns_nothing_from_the_sequence_that_it_holds_out():
