@@ -13,12 +13,14 @@ import numpy as np
 from av.container import InputContainer
 
 from mpt_torch.io.video.addresses import Address
-from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE
 from mpt_torch.io.video.orientation import Upright
+from mpt_torch.io.video.pacing import FASTEST, Pace
+from mpt_torch.system.messages import explain
 
 _OPTIONS = {"rtsp_transport": "tcp", "analyzeduration": "1000000"}  # UDP loses packets; the default probe takes 5 s
 _WEBCAM_OPTIONS = {"avfoundation": {"framerate": "30"}}  # it asks for 29.97 otherwise, which few cameras offer
-_UNTIMED = ("mpjpeg", "mjpeg")  # FFmpeg makes up their stamps
+_UNTIMED = ("mpjpeg", "mjpeg", "jpeg_pipe", "image2pipe")  # FFmpeg makes up their stamps and their rate
+_BARE = ("h264", "hevc")  # likewise, unless the encoder has written a rate into the stream
 _CATCH_UP = 0.9  # frames that came in a burst fall due a little faster than they were filmed
 
 
@@ -36,7 +38,7 @@ class LiveFrame(NamedTuple):
     number: int  # from 1; it also counts the frames that an outage would have brought
     time: float  # seconds since frame 1
     arrival: float  # Unix time
-    frame_rate: float
+    frame_rate: float  # as stated, or else as measured so far
     connection: int
     image: Callable[[], np.ndarray]  # `[H, W, 3]` uint8 RGB, converted only if the frame is used
 
@@ -59,6 +61,7 @@ class Feed:
         self._change, self._stopping = threading.Condition(), threading.Event()
         self._waiting: LiveFrame | None = None
         self._upright: Upright | None = None
+        self._pace = Pace()
         self._number = self._connection = 0
         self._time = self._arrived = self._due = 0.0
         self._over = False
@@ -113,45 +116,56 @@ class Feed:
         url, kind = self._url, self._format
         try:
             options = dict(_WEBCAM_OPTIONS.get(kind, {}) if kind else _OPTIONS)
-            stall = self._patience.stall
+            stall, opened = self._patience.stall, time.monotonic()
             with av.open(
                 url, format=kind, container_options=options, timeout=stall, metadata_errors="ignore"
             ) as source:
-                return self._read(source)
+                return self._read(source, opened)
         except (av.ExitError, TimeoutError):
             return f"no picture for {self._patience.stall:g} s"
         except (av.FFmpegError, OSError) as error:
             return error.strerror or type(error).__name__  # the error's own text has the address in it
         except ValueError as error:
-            return str(error).replace(url, self.name)
+            return explain(error).replace(url, self.name)
 
-    def _read(self, source: InputContainer) -> str | None:
+    def _read(self, source: InputContainer, opened: float) -> str | None:
         if not source.streams.video or source.streams.video[0].codec_context is None:
             return "no video that can be decoded"
         stream, length = source.streams.video[0], (source.duration or 0) / av.time_base
-        rates = (stream.guessed_rate, stream.average_rate)
-        rate = next((float(rate) for rate in rates if rate and 0 < rate <= 240), DEFAULT_FRAME_RATE)
-        timed, before, stamp = source.format.name not in _UNTIMED, self._number, None
-        for index, frame in enumerate(self._decode(source, stream)):
-            step = frame.time - stamp if timed and stamp is not None and frame.time is not None else 0.0
-            step, stamp = step if 0 < step <= self._patience.stall else 1 / rate, frame.time
-            if length and index < before:  # a recording starts over
-                continue
-            now, skipped = time.monotonic(), 0
-            if self._number == before:
-                self._connection, self.failure = self._connection + 1, None
-                self._log(f"{self.name}: connected, {frame.width}x{frame.height} at {rate:.4g} frames a second")
-                skipped = int((now - self._arrived) * rate) if before and not length else 0
-            upright = self._upright = self._upright or Upright(Path(self.name), frame, stream.sample_aspect_ratio)
-            self._time += (step + skipped / rate) if self._number else 0
-            self._number, self._arrived = self._number + 1 + skipped, now
-            self._due = max(self._due + _CATCH_UP * step, now) if timed else now
-            if (self._number - 1) % self._stride == 0:
-                image = functools.partial(upright, frame)
-                self._offer(
-                    LiveFrame(self._number, self._time, time.time(), rate, self._connection, image), bool(length)
-                )
-        if length and self._time + 1 / rate + 1 >= length:
+        kind = source.format.name
+        timed = kind not in _UNTIMED and (kind not in _BARE or bool(stream.codec_context.framerate))
+        rates = (stream.guessed_rate, stream.average_rate) if timed else ()
+        pace, before, size = self._pace, self._number, None
+        pace.connect(next((float(rate) for rate in rates if rate and 0 < rate <= FASTEST), None))
+        try:
+            for index, frame in enumerate(self._decode(source, stream)):
+                now, skipped = time.monotonic(), 0
+                step = pace.step(frame.time if timed else None, None if length else now, self._patience.stall)
+                if length and index < before:  # a recording starts over
+                    continue
+                if self._number == before:
+                    self._connection, self.failure, size = self._connection + 1, None, f"{frame.width}x{frame.height}"
+                    if before and not length:
+                        # The frames that came while FFmpeg probed the stream are still to be counted.
+                        step = max((now if timed else opened) - self._arrived, step)
+                        skipped = max(round(step * pace.rate) - 1, 0) if pace.known else 0
+                        step = (skipped + 1) / pace.rate if pace.known else step
+                if size and pace.settled:
+                    how = "" if pace.stated else ", as measured"
+                    self._log(f"{self.name}: connected, {size} at {pace.rate:.4g} frames a second{how}")
+                    size = None
+                upright = self._upright = self._upright or Upright(Path(self.name), frame, stream.sample_aspect_ratio)
+                self._time += step if self._number else 0
+                self._number, self._arrived = self._number + 1 + skipped, now
+                self._due = max(self._due + _CATCH_UP * step, now) if timed and not skipped else now
+                if (self._number - 1) % self._stride == 0:
+                    image = functools.partial(upright, frame)
+                    live_frame = LiveFrame(self._number, self._time, time.time(), pace.rate, self._connection, image)
+                    self._offer(live_frame, bool(length))
+        finally:
+            if size:
+                self._log(f"{self.name}: connected, {size}, too briefly to measure its frame rate")
+        if length and self._time + 1 / pace.rate + 1 >= length:
             return None
         if length and self._number == before > 0:  # the same early end twice
             self._log(f"{self.name}: the recording ends at {self._time:.1f} s of {length:.1f} s")
