@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mpt_torch.archive.records import Record, is_drawn, read_record, work_path, 
 from mpt_torch.archive.stamps import origins_of, sampled
 from mpt_torch.archive.workspace import Workspace
 from mpt_torch.io.sources.discovery import Source
-from mpt_torch.io.tables import mot
+from mpt_torch.io.video.frames import Span
 from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
@@ -24,8 +25,9 @@ def draw(
     """Write the video of `source` with `tracks` `[rows, 8 or more]` to `path`."""
     from mpt_torch.io.rendering import render_source  # only now, as it loads FFmpeg
 
+    options: dict[str, Any] = {"span": Span(job.start or 0.0, job.end), "skip_damaged": job.skip_damaged}
     with stage(f"drawing {job.targets(source)[1].name}") as progress:
-        render_source(source, tracks, path, class_names=class_names, warps=warps, progress=progress)
+        render_source(source, tracks, path, class_names=class_names, warps=warps, progress=progress, **options)
 
 
 def draw_finished(job: Job, tasks: Sequence[Task], tally: Tally, stopwatch: Stopwatch) -> list[Task]:
@@ -48,15 +50,14 @@ def draw_finished(job: Job, tasks: Sequence[Task], tally: Tally, stopwatch: Stop
 
 
 def _draw_result(job: Job, task: Task, record: Record) -> None:
+    from mpt_torch.archive.rendering import render_result
+
     source, workspace = task.source, Workspace(work_path(job, task.source))
-    path, target = job.targets(source)
-    result = mot.read_result(path)
-    names = result.class_names or (record.provenance.class_names if record.provenance else {})
-    if job.format == "mot" and set(names) != {0}:  # this format has no classes, so that each row reads as class 0
-        names = {}
-    warps = mot.read_warps(source.warps) if source.warps and job.networks.cmc == "auto" else None
+    result, target = job.targets(source)
+    options: dict[str, Any] = {"skip_damaged": job.skip_damaged, "find_motion": job.networks.cmc != "none"}
     try:
-        draw(job, source, result.tracks, staged := workspace.path("render.mp4"), names, warps)
+        with stage(f"drawing {target.name}") as progress:
+            render_result(source, result, staged := workspace.path("render.mp4"), progress=progress, **options)
         make_way(target, staged, origins_of(source, task.inputs), scratch=workspace.folder)
         results = record.results | {target.name: sampled(staged)}
         write_record(job, source, record.model_copy(update={"results": results}))

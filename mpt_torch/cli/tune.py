@@ -70,9 +70,8 @@ def command(
     with stage("searching") as progress:
         for outcome in logged(search(runner, space, trials, batch, folds, seed), logs):
             best = outcome.candidates[outcome.best]
-            with replacing(
-                output, origin
-            ) as partial:  # after each batch, so that an interrupted search leaves its best
+            # After each batch, so that an interrupted search leaves its best.
+            with replacing(output, origin) as partial:
                 partial.write_text(dump_config(base.settings.changed(best), base.sequences))
             progress(len(outcome.candidates), trials)
             print(f"{len(outcome.candidates)}/{trials}: best HOTA {outcome.scores.max():.2f}", file=sys.stderr)

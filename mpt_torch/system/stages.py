@@ -19,6 +19,7 @@ class Stage:
     done: float = 0
     total: float | None = None
     started: float = field(default_factory=time.monotonic)
+    prepared: float = 0.0  # `seconds_preparing` as it began
 
     def __call__(self, done: float, total: float | None = None) -> None:
         """Report that `done` of `total` parts are finished."""
@@ -27,7 +28,8 @@ class Stage:
     def __str__(self) -> str:
         elapsed, done, total = time.monotonic() - self.started, self.done, self.total
         if total and 0 < done < total:
-            return f"{self.label}, {percent(done / total)}, {duration(elapsed * (total - done) / done)} left"
+            working = elapsed - (seconds_preparing() - self.prepared)
+            return f"{self.label}, {percent(done / total)}, {duration(working * (total - done) / done)} left"
         return f"{self.label}, {duration(elapsed)} so far"
 
 
@@ -45,14 +47,14 @@ def stage(label: str, *, once: bool = False) -> Iterator[Stage]:
             for done, frame in enumerate(frames, 1):
                 progress(done, len(frames))
     """
-    own, before = Stage(label, started=time.monotonic()), _Process.preparing
+    own = Stage(label, started=time.monotonic(), prepared=_Process.preparing)
     _Process.stages.append(own)
     try:
         yield own
     finally:
         _Process.stages.remove(own)
         if once:  # whatever stages within it have added
-            _Process.preparing = before + time.monotonic() - own.started
+            _Process.preparing = own.prepared + time.monotonic() - own.started
 
 
 def current_stage(at_least: float = 1.0) -> Stage | None:

@@ -41,12 +41,12 @@ class Pace:
             self._moments.clear()
             self._first = moment
             return 1 / self.rate
+        step, period, was_known = moment - last, 1 / self.rate, self.known
         if not self.stated:
             self._measure(moment)
         if self._stamped:
-            return moment - last
-        step, period = moment - last, 1 / self.rate
-        if self.known and step < _SLIP * period:
+            return step
+        if was_known and step < _SLIP * period:
             step = max(period + _PULL * (step - period), period / 2)
         step = max(step, 1 / FASTEST)
         self._last = last + step

@@ -1,3 +1,4 @@
+import re
 import threading
 import time
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ import pytest
 from mpt_torch.io.video.addresses import is_live, parse_addresses
 from mpt_torch.io.video.encoding import write_video
 from mpt_torch.io.video.feeds import Feed, Timeouts
+from mpt_torch.io.video.pacing import Pace
 from tests.support.serving import Camera, motion_jpeg, rtsp, stalled, wait_for, whole_file
 
 IMAGES = [np.full((48, 64, 3), 20 + 4 * index, np.uint8) for index in range(50)]
@@ -94,6 +96,41 @@ def test_rtsp_frames_keep_the_source_s_clock():
         position(frame) - position(frames[0]) for frame in frames
     ]
     assert [frame.time for frame in frames] == pytest.approx([(frame.number - 1) / 25 for frame in frames])
+
+
+@pytest.mark.parametrize("rate", [0.5, 7, 60])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rate_is_measured_through_a_backlog_and_jitter(rate, seed):
+    filmed = np.arange(300) / rate
+    arrivals = np.maximum(filmed + np.random.default_rng(seed).uniform(0, 0.6 / rate, 300), filmed[2])
+    pace = Pace()
+    steps = [pace.step(None, arrival, 10) for arrival in arrivals]
+    assert pace.rate == pytest.approx(rate, rel=0.05)
+    assert np.array(steps[200:]) == pytest.approx(1 / rate, rel=0.15)
+    assert pace.step(None, arrivals[-1] + 8, 10) == pytest.approx(8, abs=1 / rate)  # the camera paused
+
+
+def test_stamps_give_the_rate_where_none_is_stated():
+    pace = Pace()
+    steps = [pace.step(index / 12, 0.0, 10) for index in range(40)]
+    assert [1 / pace.rate, *steps[1:]] == pytest.approx([1 / 12] * 40)
+
+
+def test_an_outage_of_a_motion_jpeg_camera_counts_at_its_measured_rate():
+    answer = motion_jpeg(IMAGES, 1 / 7)
+    with Camera(answer) as camera, reading(f"http://127.0.0.1:{camera.port}/") as (feed, log):
+        wait_for(lambda: log)
+        first = take(feed, 2)[-1]
+        camera.__exit__()
+        time.sleep(1.5)
+        with Camera(answer, camera.port):
+            while (last := take(feed, 1)[0]).connection == 1:
+                pass
+    announced = float(re.fullmatch(r"door: connected, 64x48 at (.*) frames a second, as measured", log[0])[1])
+    assert 3 < announced < 10  # a busy machine serves fewer than 7, and reads them unevenly
+    seconds = last.arrival - first.arrival
+    assert last.number - first.number == pytest.approx(last.frame_rate * seconds, rel=0.4)
+    assert last.time - first.time == pytest.approx(seconds, rel=0.4)
 
 
 def test_a_slow_reader_gets_the_newest_frame():
