@@ -136,7 +136,7 @@ class Feed:
         timed = kind not in _UNTIMED and (kind not in _BARE or bool(stream.codec_context.framerate))
         rates = (stream.guessed_rate, stream.average_rate) if timed else ()
         pace, before, size = self._pace, self._number, None
-        pace.connect(next((float(rate) for rate in rates if rate and 0 < rate <= FASTEST), None))
+        pace.connect(next((float(rate) for rate in rates if rate and 0 < rate <= FASTEST), None), opened)
         try:
             for index, frame in enumerate(self._decode(source, stream)):
                 now, skipped = time.monotonic(), 0

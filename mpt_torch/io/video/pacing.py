@@ -17,10 +17,15 @@ class Pace:
     def __init__(self) -> None:
         self.rate = float(DEFAULT_FRAME_RATE)  # a stand-in until it is `known`
         self.known = False
-        self.connect(None)
+        self._frames, self._arrived, self._opened = 0, 0.0, 0.0
+        self.connect(None, 0.0)
 
-    def connect(self, stated: float | None) -> None:
-        """A connection begins, and states this rate. One that was measured before holds until there is a new one."""
+    def connect(self, stated: float | None, opened: float) -> None:
+        """A connection was `opened` at this moment, and states this rate. A measured one holds until the next."""
+        if not self.known and self._frames >= 3 and self._arrived > self._opened:
+            # The last connection was too brief to measure, but its frames were filmed while it lasted.
+            self.rate, self.known = min((self._frames - 1) / (self._arrived - self._opened), FASTEST), True
+        self._frames, self._opened = 0, opened
         self.stated = self.settled = stated is not None
         if stated is not None:
             self.rate, self.known = stated, True
@@ -34,6 +39,7 @@ class Pace:
 
         Stamps that go back, or jump by more than `longest`, are taken for one frame period.
         """
+        self._frames, self._arrived = self._frames + 1, arrival or 0.0
         moment = stamp if stamp is not None or self.stated else arrival
         last = self._last if self._stamped == (stamp is not None) else None
         self._last, self._stamped = moment, stamp is not None

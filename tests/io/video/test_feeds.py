@@ -110,6 +110,15 @@ def test_a_rate_is_measured_through_a_backlog_and_jitter(rate, seed):
     assert pace.step(None, arrivals[-1] + 8, 10) == pytest.approx(8, abs=1 / rate)  # the camera paused
 
 
+def test_a_brief_connection_gives_a_rough_rate_for_the_outage_after_it():
+    pace = Pace()
+    pace.connect(None, 100.0)
+    for arrival in (100.3, 100.3, 100.3, 100.43, 100.57):
+        pace.step(None, arrival, 10)
+    pace.connect(None, 105.0)
+    assert pace.known and pace.rate == pytest.approx(7, rel=0.01)
+
+
 def test_stamps_give_the_rate_where_none_is_stated():
     pace = Pace()
     steps = [pace.step(index / 12, 0.0, 10) for index in range(40)]
