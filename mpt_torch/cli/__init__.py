@@ -5,14 +5,18 @@ import sys
 import warnings
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from mpt_torch import __version__
+from mpt_torch.cli.help import Command, Commands
 from mpt_torch.system.messages import explain, without_numbers
 from mpt_torch.system.terminal import hide_secrets, logging_progress, say
 
 app = typer.Typer(
+    cls=Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
     help="Track people in many videos at once.",
     no_args_is_help=True,
     add_completion=False,
@@ -20,13 +24,29 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"mpt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 # A module here is a command if it has a `command`: a function, or a Typer of subcommands.
 for _name in (module.name for module in iter_modules(__path__)):
     _command = getattr(import_module(f"{__name__}.{_name}"), "command", None)
     if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_name)
+        app.add_typer(_command, name=_name, cls=Commands)
     elif _command is not None:
-        app.command(_name)(_command)
+        app.command(_name, cls=Command)(_command)
 
 
 def _plain_warning(message: Warning | str, *_: Any, **__: Any) -> None:
