@@ -9,10 +9,13 @@ from typing import Any, Self
 
 from mpt_torch.archive.job import Job
 from mpt_torch.archive.progress import Outcome, Tally
+from mpt_torch.archive.records import record_path
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.messages import some_of
 from mpt_torch.system.stages import current_stage, duration, percent
 from mpt_torch.system.terminal import logging_progress, say
+
+_MOST_NOTES = 10  # of one source
 
 
 class Display(Tally):
@@ -97,12 +100,7 @@ class Display(Tally):
         say(f"{counts}: {pace if self.frames else f'{elapsed:.1f} s'}")
         for change, count in Counter(self.changes[own.name] for own in done if own.name in self.changes).items():
             say(f"{count} done again because {change}")
-        noted: dict[str, list[str]] = defaultdict(list)
-        for outcome in (*done, *skipped):
-            for note in outcome.notes:
-                noted[note].append(outcome.name)
-        for note, names in noted.items():
-            say(f"note: {some_of(sorted(names))}: {note}")
+        self._say_notes([*done, *skipped])
         for description in self.descriptions:
             say(f"used: {description}")
         if total := sum(self.seconds.values()):
@@ -112,3 +110,16 @@ class Display(Tally):
             causes = "".join(f"\n  {self._failure(outcome)}" for outcome in failed)
             say(f"failed: {', '.join(outcome.name for outcome in failed)}")
             raise ValueError(f"{len(failed)} of {len(self._sources)} sources failed:{causes}")
+
+    def _say_notes(self, outcomes: Sequence[Outcome]) -> None:
+        """Each once, with the sources that have it. A badly damaged recording may have thousands."""
+        noted: dict[str, list[str]] = defaultdict(list)
+        for outcome in outcomes:
+            notes = list(outcome.notes)
+            if len(notes) > _MOST_NOTES:
+                record = record_path(self._job, self._sources[outcome.name])
+                notes[_MOST_NOTES - 1 :] = [f"{len(notes) - _MOST_NOTES + 1:,} more notes are in {record}"]
+            for note in notes:
+                noted[note].append(outcome.name)
+        for note, names in noted.items():
+            say(f"note: {some_of(sorted(names))}: {note}")

@@ -11,6 +11,7 @@ import torch
 from mpt_torch.archive.drawing import draw
 from mpt_torch.archive.provenance import Provenance, keep_provenance
 from mpt_torch.archive.records import SEQUENCE_FILES, Record, write_record
+from mpt_torch.archive.skipped_frames import fill_skipped
 from mpt_torch.archive.stamps import origins_of, sampled
 from mpt_torch.archive.video import Video
 from mpt_torch.batch.clips import warn_if_ignored, warn_if_untrackable
@@ -40,16 +41,16 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         ids: set[float] = set()
-        frames = range(video.first_frame, video.position.last_frame + 1, video.stride)
+        frames = _frames(video)
         with TrackWriter(staged[0], job.format, video.names, frames) as writer:
-            for rows in _online(video) if whole is None else [whole]:
+            for rows in _final(video, whole):
                 writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
                 ids.update(np.unique(rows[:, ID]).tolist())
         sync_file(staged[0])
     if job.render:
         staged.append(video.workspace.path("render.mp4"))
         with stopwatch("drawing"):
-            rows = np.concatenate(list(_online(video))) if whole is None else whole
+            rows = np.concatenate(list(_final(video, whole)))
             draw(job, source, rows, staged[1], video.names, video.array("warps"))
     with stopwatch("writing"):
         files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
@@ -83,6 +84,17 @@ def _record(video: Video, files: dict[Path, Path], count: int) -> None:
         recipe=task.recipe, inputs=task.inputs, results=results, count=count, notes=video.notes, provenance=provenance
     )
     write_record(job, source, record)
+
+
+def _frames(video: Video) -> range:
+    """Those that may have rows."""
+    looked_at = range(video.first_frame, video.position.last_frame + 1, video.stride)
+    return video.fills if video.fills is not None and video.fills_stride else looked_at
+
+
+def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:
+    """The result's rows, some whole frames at a time: those that were post-processed as a `whole`, or the tracker's."""
+    return fill_skipped(_online(video) if whole is None else [whole], video)
 
 
 def _online(video: Video) -> Iterator[np.ndarray]:
