@@ -2,6 +2,7 @@
 
 import codecs
 import io
+from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -11,6 +12,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_BLOCK = 1 << 16
 _MAX_BYTES = 16 << 20
 # What word processors put in place of ASCII, and marks that show as nothing.
 PLAIN = str.maketrans(
@@ -47,7 +49,14 @@ def is_unicode(path: Path) -> bool:
 def read_text(path: Path, most: int = _MAX_BYTES) -> str:
     """The whole of a small file, such as a config."""
     with open_text(path) as file:
-        text = file.read(most + 1)
+        # In blocks, since one read would take the memory of the limit.
+        text = "".join(islice(iter(lambda: file.read(_BLOCK), ""), most // _BLOCK + 1))
     if len(text) > most:
         raise ValueError(f"it is larger than the limit of {most >> 20} MB")
     return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
+
+
+def one_line(text: object, most: int = 300) -> str:
+    """A library's error, or a piece of a file, short enough to be quoted in a message."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= most else f"{line[:most]}..."

@@ -80,7 +80,7 @@ def capped(seconds=5.0, megabytes=1024):
         resource.setrlimit(resource.RLIMIT_DATA, limits)
 
 
-def check_parser(parse, data, path=None, *, count=200, seed=0, errors=(ValueError, OSError), **caps):
+def check_parser(parse, data, path=None, *, count=200, seed=0, errors=(ValueError, OSError), longest=1000, **caps):
     """Call `parse(path)` on each mutation of `data`, or `parse(bytes)` without a path. Counts `read` and `refused`."""
     outcomes = Counter()
     for index, changed in enumerate(mutations(data, count, seed)):
@@ -99,6 +99,6 @@ def check_parser(parse, data, path=None, *, count=200, seed=0, errors=(ValueErro
         else:
             continue
         assert len(message.splitlines()) == 1, f"{case}: not one line: {message!r:.600}"
-        assert len(message) < 1000, f"{case}: {len(message)} characters: {message!r:.300}"
+        assert len(message) < longest, f"{case}: {len(message)} characters: {message!r:.300}"
         outcomes["refused"] += 1
     return outcomes

@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 
 from mpt_torch.io.tables.dialect import number, whole_number
 from mpt_torch.io.tables.vocabulary import checked_name
-from mpt_torch.system.text import read_text
+from mpt_torch.system.text import one_line, read_text
 
 FORMAT_VERSION = 1
 FILES = {
@@ -122,7 +122,7 @@ def read_seqinfo(path: Path) -> SequenceInfo:
             _class_names(sections.get("classes", {}), path),
         )
     except (configparser.Error, ValueError) as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+        raise ValueError(f"{path}: {one_line(error)}") from None
 
 
 def _size(sequence: dict[str, str]) -> tuple[int, int] | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpt_torch.io.tables.column_order import check_column_order
 from mpt_torch.io.tables.reading import Table
+from mpt_torch.system.text import one_line
 
 MOT_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
 # Where a header has two names for one thing, the earlier counts: `bb_left` is a box's, and `x` then the world's.
@@ -32,7 +33,7 @@ _AXES = (("left", "right", "centre x", "width"), ("top", "bottom", "centre y", "
 
 def _plain(name: str) -> str:
     """`BB_Left (px)` is `left`."""
-    name = re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])|[_ ]px$", "", name.lower()))
+    name = re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])|[_ ]px$", "", name[:100].lower()))
     return re.sub(r"^(boundingbox|bbox|box|bb)(?=.)", "", name)
 
 
@@ -79,7 +80,7 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
         raise ValueError(f"{table.path}: the header names {len(header)} columns, but the rows have {table.width}")
     names = [_plain(name) for name in header]
     if twice := [header[index] for index in found.values() if names[: len(MOT_ORDER)].count(names[index]) > 1]:
-        raise ValueError(f"{table.path}: two columns are named {twice[0]!r}")
+        raise ValueError(f"{table.path}: two columns are named {twice[0][:40]!r}")
     if not table.width and not found and any(len(cells) for cells in table.headings) and not _only_remarks(table):
         raise ValueError(f"{table.path} holds no rows of numbers")
 
@@ -100,7 +101,7 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
     box = _box_columns(found)
     if missing := [name for name in needed if name not in found] + ([] if box else ["the box"]):
         raise ValueError(
-            f"{table.path}: the header ({', '.join(header)}) has no column for {' or '.join(missing)}; name them as in "
+            f"{table.path}: the header ({one_line(', '.join(header))}) has no column for {' or '.join(missing)}; name them as in "
             f"{','.join(needed)},x1,y1,x2,y2 or {','.join(needed)},left,top,width,height"
         )
     return found, box or [], False

@@ -14,7 +14,7 @@ _SAMPLE = 200  # lines of them
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _CLEAN = re.compile(r"-?[\d.]+([,\t])(?:-?[\d.]+\1){3,}-?[\d.]+\1?")
 _SURE_POINT = re.compile(r",|\b0\.|\.(\d{1,2}|\d{4,})\b")
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_PLAIN = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \u2019]\d{3})+(,\d*)?"),
@@ -82,7 +82,7 @@ def number(cell: str, decimal: str | None) -> float:
     if decimal in values:
         return values[decimal]
     if len(values) == 2 and abs(values["."] - values[","]) > 0:
-        raise ValueError(f"{cell} may be {values['.']:g} or {values[',']:g}; save it without thousands separators")
+        raise ValueError(f"{cell[:40]} may be {values['.']:g} or {values[',']:g}; save it without thousands separators")
     return next(iter(values.values()))
 
 

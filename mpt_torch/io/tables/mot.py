@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
 from mpt_torch.io.tables.cvat import read_cvat
 from mpt_torch.io.tables.reading import Column, Table, open_table
 from mpt_torch.io.tables.vocabulary import Vocabulary
+from mpt_torch.system.text import one_line
 
 _WARP_NAMES = ("a11", "a12", "tx", "a21", "a22", "ty")
 
@@ -245,8 +247,8 @@ def read_embeddings(path: Path, rows: int | None = None) -> np.ndarray:
     """`[rows, D]`, mapped rather than loaded."""
     try:
         embeddings = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is not a NumPy array of numbers: {error}") from None
+    except (ValueError, EOFError, SyntaxError, TypeError, OverflowError, TokenError) as error:  # its header is Python
+        raise ValueError(f"{path} is not a NumPy array of numbers: {one_line(error)}") from None
     if embeddings.ndim != 2 or embeddings.dtype.kind not in "fiu":
         raise ValueError(f"{path} must hold numbers [rows, D], not {embeddings.dtype} {list(embeddings.shape)}")
     if rows is not None and len(embeddings) != rows:

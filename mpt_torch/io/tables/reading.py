@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -12,7 +13,7 @@ from pyarrow import csv
 
 from mpt_torch.io.tables.dialect import MAX_WHOLE, Layout, is_comment, number, read_layout, split, trimmed, whole_number
 from mpt_torch.io.tables.vocabulary import Vocabulary
-from mpt_torch.system.text import PLAIN, open_text
+from mpt_torch.system.text import PLAIN, one_line, open_text
 
 BLOCK = 1 << 20  # characters parsed at a time, and the longest line
 PARQUET_VERSION = (b"mpt_torch.version", 1)
@@ -61,7 +62,8 @@ class Table:
 def open_table(path: Path, min_numbers: int = 3) -> Table:
     """Read the head of a table. Text begins at the first line with `min_numbers` numbers."""
     if path.suffix.lower() == ".parquet":
-        names = _open_parquet(path).schema_arrow.names
+        with _naming_damage(path), _open_parquet(path) as file:
+            names = file.schema_arrow.names
         return Table(path, [names], len(names))
     if path.suffix.lower() == ".jsonl":
         with open_text(path) as file:
@@ -206,22 +208,29 @@ def _json_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray
         yield rows
 
 
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    """Arrow's errors name no file, and take several lines."""
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise ValueError(f"{path} cannot be read as Parquet: {one_line(error)}") from None
+
+
 def _open_parquet(path: Path) -> "pa.parquet.ParquetFile":
     from pyarrow.parquet import ParquetFile
 
-    try:
-        file = ParquetFile(path)
-    except pa.ArrowException as error:
-        raise ValueError(f"{path} cannot be read as Parquet: {error}") from None
-    key, known = PARQUET_VERSION
+    file, (key, known) = ParquetFile(path), PARQUET_VERSION
     if (version := (file.schema_arrow.metadata or {}).get(key, b"1").decode()) != str(known):
-        raise ValueError(f"{path} has format version {version}; this release reads version {known}")
+        raise ValueError(f"{path} has format version {one_line(version, 20)}; this release reads version {known}")
     return file
 
 
 def _parquet_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
     names, done = [table.headings[0][column.index] for column in columns], 0
-    with _open_parquet(table.path) as file:
+    with _naming_damage(table.path), _open_parquet(table.path) as file:
         for batch in file.iter_batches(columns=names, use_threads=False):
             rows = _stack(batch.select(names), columns)
             if rows is None:

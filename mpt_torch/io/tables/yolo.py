@@ -12,7 +12,7 @@ from mpt_torch.io.tables.columns import named_columns, to_corners
 from mpt_torch.io.tables.dialect import is_comment, number, read_layout, split, trimmed, whole_number
 from mpt_torch.io.tables.frame_names import ANY, Labels, Subject, own_images, parse_name, places_among
 from mpt_torch.io.tables.vocabulary import checked_name
-from mpt_torch.system.text import read_text
+from mpt_torch.system.text import one_line, read_text
 
 _NAME_FILES = ("classes.txt", "labels.txt", "obj.names", "classes.names", "data.yaml", "dataset.yaml")
 _LAYOUT = "class, centre x, centre y, width, height"
@@ -135,7 +135,7 @@ def read_class_names(path: Path) -> dict[int, str]:
             names = _yaml_names(text)
         return {key: checked_name(name, path) for key, name in names.items() if name}
     except (ValueError, yaml.YAMLError, RecursionError) as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())[:300]}") from None
+        raise ValueError(f"{path}: {one_line(error)}") from None
 
 
 def _yaml_names(text: str) -> dict[int, str]:
