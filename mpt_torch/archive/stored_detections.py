@@ -47,7 +47,8 @@ def _adopt_stride(video: Video) -> None:
 
 def _read_detections(video: Video, with_embeddings: bool) -> None:
     source, chosen, count = video.source, None, None
-    if (stored := StoredDetections(source)).is_table and video.job.networks.classes is None:
+    stored = StoredDetections(source, dict(video.job.networks.class_names or ()))
+    if stored.is_table and video.job.networks.classes is None:
         with suppress(mot.UnsortedError):
             count = _read_in_order(video, stored)
     if count is None:
@@ -99,8 +100,8 @@ def _class_numbers(wanted: Sequence[int | str], stored: StoredDetections, classe
     names, words = stored.class_names, [word for word in wanted if isinstance(word, str)]
     if not names and words and stored.is_coco and np.isin(classes, CATEGORY_IDS).all():
         names = dict(zip(CATEGORY_IDS, COCO_CLASSES, strict=True))
-        stored.notes.append("it names no categories, so --classes took its ids to be COCO's, in which person is 1")
-    elif names and stored.is_table and not stored.source.class_names:
+        stored.notes.append("its category ids were taken to be COCO's, in which person is 1; else give --class-names")
+    elif stored.names_in_rows:
         # A table names only the classes that it holds. A road without trucks is no mistake, but a misspelt name is.
         held = set(map(plain_name, names.values()))
         absent = [word for word in words if plain_name(word) in set(COCO_CLASSES) - held]

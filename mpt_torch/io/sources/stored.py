@@ -1,6 +1,6 @@
 """A source's stored detections, whatever their format, in the pixels of its frames."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -17,18 +17,27 @@ _RELATIVE = 2  # boxes that reach no further are in 0..1 of the image
 class StoredDetections:
     """Gives rows `[R, 6 or 7]` of frame, x1, y1, x2, y2, score, class. Reading them fills the attributes.
 
+    Args:
+        class_names: the user's, which count for more than the file's unless a table's rows hold the names.
+
     Attributes:
-        class_names: by number; empty if the file has none.
         notes: sentences about what had to be assumed.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, class_names: Mapping[int, str] | None = None) -> None:
         assert source.detections is not None
         self.source, self.path = source, source.detections
-        self.class_names, self.notes = dict(source.class_names), list[str]()
+        self.notes: list[str] = []
+        self.names_in_rows: dict[int, str] = {}  # a table's, which are only those of the classes that it holds
+        self._names = dict(class_names or source.class_names)
         self.is_coco = self.path.suffix.lower() == ".json" and not self.path.is_dir()
         self.is_table = not self.is_coco and not self.path.is_dir()
         self._first_frame: int | None = None
+
+    @property
+    def class_names(self) -> dict[int, str]:
+        """By number; empty if they are unknown."""
+        return self.names_in_rows or self._names
 
     @property
     def first_frame(self) -> int:
@@ -40,11 +49,12 @@ class StoredDetections:
     def whole(self) -> np.ndarray:
         """All rows, in the file's order."""
         if self.is_table:
-            rows = mot.read_detections(self.path, self.source.classes, self.class_names)
+            rows = mot.read_detections(self.path, self.source.classes, self.names_in_rows)
             self._first_frame = int(rows[:, 0].min(initial=1))
             return next(self._in_pixels([rows]))
         rows, _, names, size = self._labels
-        self.class_names.update(yolo.read_class_names(self.source.class_list) if self.source.class_list else names)
+        if not self._names:
+            self._names = yolo.read_class_names(self.source.class_list) if self.source.class_list else names
         if _are_relative(rows):
             size = (1, 1)
         elif size and self._size and size != self._size:
@@ -56,7 +66,7 @@ class StoredDetections:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """A table's rows, whole frames at a time. Raises `mot.UnsortedError` where only `whole` will do."""
-        return self._in_pixels(mot.detection_chunks(self.path, self.source.classes, self.class_names))
+        return self._in_pixels(mot.detection_chunks(self.path, self.source.classes, self.names_in_rows))
 
     def _in_pixels(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         relative = None

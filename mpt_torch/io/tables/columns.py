@@ -101,8 +101,8 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
     box = _box_columns(found)
     if missing := [name for name in needed if name not in found] + ([] if box else ["the box"]):
         raise ValueError(
-            f"{table.path}: the header ({one_line(', '.join(header))}) has no column for {' or '.join(missing)}; name them as in "
-            f"{','.join(needed)},x1,y1,x2,y2 or {','.join(needed)},left,top,width,height"
+            f"{table.path}: the header ({one_line(', '.join(header))}) has no column for {' or '.join(missing)}; "
+            f"name them as in {','.join(needed)},x1,y1,x2,y2 or {','.join(needed)},left,top,width,height"
         )
     return found, box or [], False
 

@@ -60,9 +60,10 @@ class Vocabulary:
             return value
         # A number that a name has already taken is a name too, like `1` among road signs.
         if (word := cell.lower()) not in self._words:
+            name = checked_name(cell, self.path)
             while self._free in self._taken:
                 self._free += 1
             value = self._reserved.get(word, self._free)
             self._words[word] = value = self._free if value in self._taken else value
-            self.names[value] = checked_name(cell, self.path)
+            self.names[value] = name
         return self._words[word]

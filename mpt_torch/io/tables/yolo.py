@@ -129,7 +129,7 @@ def read_class_names(path: Path) -> dict[int, str]:
     """From a name on each line, or from `names` in Ultralytics' YAML."""
     try:
         text = read_text(path)
-        if path.suffix != ".yaml":
+        if path.suffix.lower() not in (".yaml", ".yml"):
             names = dict(enumerate(line.strip() for line in text.strip().split("\n")))
         else:
             names = _yaml_names(text)
