@@ -1,5 +1,7 @@
 """Class names in a file, and the numbers that stand for them."""
 
+import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,6 +11,7 @@ from mpt_torch.system.text import is_unicode
 
 MAX_CLASSES = 100_000  # Open Images has 20,000; a column with more holds something else
 _MAX_LENGTH = 200  # characters of a name
+_CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f]")
 
 
 def checked_name(name: str, path: Path) -> str:
@@ -16,7 +19,7 @@ def checked_name(name: str, path: Path) -> str:
     if len(name) > _MAX_LENGTH:
         raise ValueError(f"the class name {name[:40]!r}... is longer than {_MAX_LENGTH} characters")
     if name.isascii() or ("\ufffd" not in name and (path.suffix.lower() == ".parquet" or is_unicode(path))):
-        return name
+        return _tidied(name)
     foreign = [letter for letter in name if not letter.isascii()]
     if not all(letter.isalpha() for letter in foreign) or 2 * len(foreign) >= len(name):
         raise ValueError(
@@ -28,7 +31,12 @@ def checked_name(name: str, path: Path) -> str:
         "If that is wrong, save the file as UTF-8.",
         stacklevel=2,
     )
-    return name
+    return _tidied(name)
+
+
+def _tidied(name: str) -> str:
+    """On one line, without a terminal's codes, and with accents as they are typed, not as macOS stores them."""
+    return " ".join(_CONTROLS.sub(" ", unicodedata.normalize("NFC", name)).split())
 
 
 class Vocabulary:
@@ -59,7 +67,7 @@ class Vocabulary:
         if is_number and (value := int(whole_number(cell, decimal))) not in self.names:
             return value
         # A number that a name has already taken is a name too, like `1` among road signs.
-        if (word := cell.lower()) not in self._words:
+        if (word := unicodedata.normalize("NFKC", _tidied(cell)).lower()) not in self._words:
             name = checked_name(cell, self.path)
             while self._free in self._taken:
                 self._free += 1

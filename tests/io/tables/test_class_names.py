@@ -32,6 +32,8 @@ def test_any_word_is_a_name_and_no_two_share_a_number(tmp_path, monkeypatch, blo
     cells = ["2", *ODD, *reversed(ODD), "2"]
     assert names_in(table(tmp_path / "a.csv", cells)) == cells
     assert names_in(table(tmp_path / "a.csv", ["Car", " car", "CAR", "person"])) == ["Car"] * 3 + ["person"]
+    spellings = ["ve\u0301lo", "vélo", "\x1b[32mvélo\x1b[0m", "\uff56élo"]
+    assert names_in(table(tmp_path / "a.csv", spellings)) == ["vélo"] * 4
 
 
 @pytest.mark.parametrize("header", ["class_id,class_name", "class,name", "category_id,label"])
