@@ -131,7 +131,7 @@ def _finished_map(axes: Axes, tally: Tally, frame: np.ndarray | None) -> Picture
 
 
 def _chart(xlabel: str, ylabel: str) -> Axes:
-    axes = Figure((4.6, 2.7), dpi=150).add_axes((0.14, 0.19, 0.83, 0.77), xlabel=xlabel, ylabel=ylabel)
+    axes = Figure((4.6, 2.7), dpi=150).add_axes((0.14, 0.19, 0.79, 0.77), xlabel=xlabel, ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=_STEPS, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))

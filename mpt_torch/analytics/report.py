@@ -135,6 +135,8 @@ def _source(entry: Entry, tally: Tally, with_totals: bool) -> Iterator[_Html]:
         _map(tally, figures.heat_map(tally, frame), "Heat map", "Most time was spent where it is yellow."),
         class_="maps",
     )
+    if tally.regions.lines:
+        yield _tag("p", "Right and left are those of somebody who stands on a line's dot and looks along it.")
     hint = "To pick coordinates, click points on a map: two for a line, and three or more for a zone."
     yield _tag("p", _tag("output", hint), " ", _tag("button", "Clear", type="button", hidden=""), class_="picked")
     if not tally.rows["tracks"]:

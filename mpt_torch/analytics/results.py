@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.analytics.stamps import uneven_times
 from mpt_torch.archive.provenance import provenance_of
 from mpt_torch.io.sources.discovery import Source, read_sequence
 from mpt_torch.io.tables import mot
 from mpt_torch.io.tables.results import NAME_FIELD
-from mpt_torch.io.video.decoding import probe
 
 NO_TIME = "no time is known, so frames are counted; for seconds, give --frame-rate or name the video with --videos"
 NO_VIDEO = "the video is gone or cannot be read; if it has moved, name it with --videos"
@@ -89,6 +87,8 @@ def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool
 
     timeless, own_rate = result.times is None and not frame_rate, None
     if result.footage and (for_drawing or timeless):
+        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
+
         try:
             own_rate, _, result.size = probe(result.footage, skip_damaged=True)
         except (ValueError, OSError):
@@ -109,6 +109,8 @@ def _times(result: Result, source: Source | None, recorded: float | None, own_ra
     if source and source.times:
         stamps = mot.read_times(source.times)
     elif result.footage and own_rate and rate == own_rate and not stated:
+        from mpt_torch.analytics.stamps import uneven_times
+
         stamps = uneven_times(result.footage, own_rate)
     if stamps is not None and ((positions >= 0) & (positions < len(stamps))).all():
         return stamps[positions]

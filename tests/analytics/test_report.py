@@ -102,3 +102,14 @@ def test_of_many_sources_the_busiest_are_listed_and_drawn(tmp_path):
     assert len(re.findall(r">cam\d+<", page)) == 201
     assert "<b>232</b> tracks" in page and "No video of this source is known" in page
     assert len(page) < 400_000
+
+
+def test_results_that_are_empty_relative_or_wild_are_drawn_too(tmp_path):
+    (tmp_path / "empty.txt").touch()
+    (tmp_path / "relative.txt").write_text("1,1,0.2,0.2,0.1,0.3,1\n2,1,0.7,0.2,0.1,0.3,1\n")
+    (tmp_path / "wild.txt").write_text("1,1,-5e8,5,0,0,1\n2000000000,1,5e8,5,9,9,1\n")
+    with pytest.warns(UserWarning, match="wild: the boxes are in pixels"):
+        counts = count_tracks(tmp_path, tmp_path / "out", lines={"a": (0.5, 0, 0.5, 1)}, frame_rate=30)
+    assert counts["crossings"]["source"].to_pylist() == ["relative"]
+    page = (tmp_path / "out/report.html").read_text()
+    assert page.count("<img") == 2 + 5 + 5 and "This source has no tracks" in page
