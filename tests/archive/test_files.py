@@ -103,7 +103,8 @@ def test_an_exception_fails_only_its_source_and_tells_the_cause(video):
 
 def test_a_lambda_and_an_embedder_reach_workers(video):
     options = {**QUICK, "preset": "imprasso", "detector": lambda frames: detect(frames), "reid": embed}
-    assert track_files(video, workers=1, **options)["a"].equals(here := track_files(video, **options)["a"])
+    here = track_files(video, **options)["a"]
+    assert track_files(video, workers=1, **options)["a"].equals(here)
     assert_follows_the_blocks(here)
 
 
