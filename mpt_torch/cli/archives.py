@@ -58,7 +58,7 @@ def chosen_networks(
         str | None,
         Option(
             metavar="NAMES",
-            help="For a model that does not name its classes: the names in order, joined by commas; a text or YAML "
+            help="For a model that does not name its classes: the names in order, joined by commas; a text, YAML or JSON "
             "file of them; coco; or coco91.",
         ),
     ] = None,
@@ -95,7 +95,11 @@ def chosen_networks(
         Option(metavar="HEIGHTxWIDTH", help="Of its crops, if it takes any size.", show_default="256x128"),
     ] = None,
     embed: Annotated[
-        Literal["auto", "all", "needed"], Option(help="Which detections get an appearance embedding.")
+        Literal["auto", "all", "needed"],
+        Option(
+            help="Which detections get an appearance embedding. auto embeds by need for the default tracker, "
+            "and embeds all for the papers' presets and for `mpt detect`."
+        ),
     ] = "auto",
     cmc: Annotated[
         Literal["auto", "none", "flow", "orb", "ecc"],
@@ -105,9 +109,15 @@ def chosen_networks(
         Literal["similarity", "homography"], Option(help="The kind of warp that is fitted.")
     ] = "similarity",
     profile: Annotated[
-        Literal["fast", "balanced", "accurate"], Option(help="Speed against accuracy. Other options override it.")
+        Literal["fast", "balanced", "accurate"],
+        Option(
+            help="fast looks at a smaller picture about 10 times a second and fills in the other frames; accurate "
+            "looks at a larger picture. Other options override what it chooses."
+        ),
     ] = "balanced",
-    engine: Annotated[Literal["auto", "onnx", "torch"], Option(help="What runs the built-in networks.")] = "auto",
+    engine: Annotated[
+        Literal["auto", "onnx", "torch"], Option(help="What runs the built-in networks. onnx runs them on the CPU.")
+    ] = "auto",
     half: Annotated[bool | None, Option(help="Run the networks in half precision.", show_default="on CUDA")] = None,
 ) -> dict[str, Any]:
     """The options for networks and camera motion, by name."""

@@ -74,10 +74,11 @@ def track_live(
         queue = list(watched)
         while not stop.is_set() and time.monotonic() < deadline and not all(own.feed.finished for own in queue):
             news.clear()
-            if not (arrived := _gather(queue, job.batch or _FRAMES_AT_ONCE)):
+            if not (arrived := _gather(follower, queue, job.batch or _FRAMES_AT_ONCE)):
                 news.wait(_POLL)
                 continue
-            for name, tracks in _track(follower, arrived, job.device).items():
+            times = {name: frame.time for name, (_, frame, _) in arrived.items()}
+            for name, tracks in follower.track(_look(follower, arrived, times, job.device), times).items():
                 source, frame, _ = arrived[name]
                 if source.writer is None:
                     source.writer = files.enter_context(_new_file(source.path, job, follower.perception.class_names))
@@ -86,6 +87,7 @@ def track_live(
 
     for source in watched:
         log(f"{source.feed.name}: {source.frames} frames tracked, {source.feed.dropped} dropped to keep up")
+    log(f"used: {follower.perception.describe()}")
     if failed := [f"{source.feed.name} ({source.error})" for source in watched if source.error]:
         raise ValueError(f"tracking failed for {', '.join(failed)}")
     if silent := [source.feed for source in watched if not source.frames]:
@@ -94,8 +96,11 @@ def track_live(
     return {source.feed.name: source.tracks for source in watched}
 
 
-def image_of(name: str, frame: LiveFrame) -> np.ndarray | None:
-    """`[H, W, 3]` uint8 RGB, or None with a line in the log if the frame cannot be converted."""
+def image_of(follower: Follower, name: str, frame: LiveFrame) -> np.ndarray | None:
+    """A frame that has arrived, `[H, W, 3]` uint8 RGB; or None if it is skipped or cannot be converted."""
+    follower.connect(name, frame.frame_rate, frame.connection)
+    if not follower.takes(name, frame.number):
+        return None
     try:
         return frame.image()
     except (ValueError, av.FFmpegError) as error:
@@ -103,22 +108,15 @@ def image_of(name: str, frame: LiveFrame) -> np.ndarray | None:
         return None
 
 
-def _gather(queue: list[_Source], limit: int) -> _Arrivals:
+def _gather(follower: Follower, queue: list[_Source], limit: int) -> _Arrivals:
     """A frame from up to `limit` sources that have one, by their names. They go to the back of the queue."""
     arrived: _Arrivals = {}
     for source in list(queue):
         if len(arrived) < limit and (frame := source.feed.take()):
             queue.append(queue.pop(queue.index(source)))
-            if (image := image_of(source.feed.name, frame)) is not None:
+            if (image := image_of(follower, source.feed.name, frame)) is not None:
                 arrived[source.feed.name] = source, frame, image
     return arrived
-
-
-def _track(follower: Follower, arrived: _Arrivals, device: str) -> dict[str, np.ndarray]:
-    for name, (_, frame, _) in arrived.items():
-        follower.connect(name, frame.frame_rate, frame.connection)
-    times = {name: frame.time for name, (_, frame, _) in arrived.items()}
-    return follower.track(_look(follower, arrived, times, device), times)
 
 
 def _look(follower: Follower, arrived: _Arrivals, times: dict[str, float], device: str) -> dict[str, Observation]:

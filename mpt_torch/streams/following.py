@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import torch
 
-from mpt_torch.io.video.frames import Pixels, rgb_of
+from mpt_torch.io.video.frames import Pixels
+from mpt_torch.ops.threads import one_thread
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import step_device
@@ -39,6 +40,8 @@ class Follower:
             self.tracker.reset(name)
         self._connections: dict[str, int] = {}
         self._rates: dict[str, float] = {}
+        self._profile_strides = options.stride == 1 and not options.fixed_stride
+        self._next_numbers: dict[str, int] = {}
 
     def connect(self, name: str, frame_rate: float | None, connection: int = 1) -> None:
         """Say which connection a source's next frame is from, and at what rate frames come."""
@@ -49,18 +52,28 @@ class Follower:
             self._rates[name] = frame_rate
             self.tracker.set(name, **self._config.changes_for(name, frame_rate))
 
+    def takes(self, name: str, number: int) -> bool:
+        """Whether to look at a camera's frame with this `number`, or to skip it as the profile allows."""
+        if number < self._next_numbers.get(name, 0):
+            return False
+        if self._profile_strides:
+            self._next_numbers[name] = number + self.perception.stride_for(self._rates.get(name))
+        return True
+
     def look(self, frames: Mapping[str, Pixels], times: Mapping[str, float]) -> dict[str, Observation]:
         """What the next frame of each source shows. An error leaves every source as it was."""
         contexts = [self._contexts[name] for name in frames]
-        return dict(zip(frames, self.perception.look(contexts, [rgb_of(own) for own in frames.values()]), strict=True))
+        seen = self.perception.look(contexts, list(frames.values()), times=[times[name] for name in frames])
+        return dict(zip(frames, seen, strict=True))
 
     def track(self, seen: Mapping[str, Observation], times: Mapping[str, float]) -> dict[str, np.ndarray]:
         """`[K, 8]` for each source, as from `StreamTracker.update`."""
-        results = self.tracker.update(
-            {name: _detections(observation) for name, observation in seen.items()},
-            times={name: times[name] for name in seen},
-            warps={name: observation.warp for name, observation in seen.items()},
-        )
+        with one_thread():
+            results = self.tracker.update(
+                {name: _detections(observation) for name, observation in seen.items()},
+                times={name: times[name] for name in seen},
+                warps={name: observation.warp for name, observation in seen.items()},
+            )
         return {name: tracks.numpy() for name, tracks in results.items()}
 
 

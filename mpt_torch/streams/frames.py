@@ -14,7 +14,7 @@ import numpy as np
 
 from mpt_torch.io.sources.discovery import Source, find_sources
 from mpt_torch.io.video.addresses import Address, is_live, parse_addresses
-from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Span
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Pixels, Span, rgb_of
 from mpt_torch.streams.following import Follower
 from mpt_torch.streams.keywords import FrameOptions, PathLike, check_keywords
 from mpt_torch.streams.options import TrackOptions, chosen_options
@@ -46,8 +46,9 @@ def track_frames(source: PathLike | int, **options: Unpack[FrameOptions]) -> Gen
     """Track a video or a camera online, and give each frame with its tracks as soon as they are known.
 
     No frame is looked at before the loop asks for it, and the source is released when the loop is left. Nothing is
-    post-processed, since that needs later frames; `track_files` does that. A camera's frames are dropped if the loop is
-    slower than the camera, and a connection that breaks is made again.
+    post-processed, since that needs later frames; `track_files` does that. From a file every frame comes, whatever
+    the profile, unless `stride` is given. A camera's frames are dropped if the loop is slower than the camera, and a
+    connection that breaks is made again.
 
     Args:
         source: a video, a folder of images, a camera's address such as `rtsp://...`, or a webcam's index.
@@ -81,12 +82,12 @@ def track_frames(source: PathLike | int, **options: Unpack[FrameOptions]) -> Gen
 
 
 def _tracked(
-    follower: Follower, name: str, number: int, seconds: float, image: np.ndarray, pace: float = 1
+    follower: Follower, name: str, number: int, seconds: float, pixels: Pixels, pace: float = 1
 ) -> TrackedFrame:
     times = {name: seconds * pace}
-    tracks = follower.track(follower.look({name: image}, times), times)[name]
+    tracks = follower.track(follower.look({name: pixels}, times), times)[name]
     # The networks may keep the frame to compare it with the next.
-    return TrackedFrame(number, seconds, image.copy(), tracks, dict(follower.perception.class_names))
+    return TrackedFrame(number, seconds, rgb_of(pixels).copy(), tracks, dict(follower.perception.class_names))
 
 
 def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
@@ -107,7 +108,7 @@ def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[T
     )
     with closing(frames):
         for frame in frames:
-            yield _tracked(follower, source.name, frame.number, frame.time, frame.image, pace)
+            yield _tracked(follower, source.name, frame.number, frame.time, frame.pixels, pace)
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
 
@@ -126,9 +127,8 @@ def _from_camera(options: TrackOptions, address: Address) -> Generator[TrackedFr
                 if patience and feed.failure and time.monotonic() > patience:
                     break
                 news.wait(_POLL)
-            elif (image := image_of(name, frame)) is not None:
+            elif (image := image_of(follower, name, frame)) is not None:
                 patience = None
-                follower.connect(name, frame.frame_rate, frame.connection)
                 yield _tracked(follower, name, frame.number, frame.time, image)
         if patience:
             raise OSError(f"no frame came from {name} ({feed.failure or 'no answer'})")

@@ -94,8 +94,8 @@ def load_detector(networks: Networks, device: str, **yolox: Any) -> Any:
 
     It is called as `detector(frames, min_score)` with `[H, W, 3]` uint8 RGB tensors, and gives `[M, 6]` for each.
     Its `class_names` are by number, and those of a callable may grow as it runs. If `looks_back`, it is CenterTrack++,
-    which takes the previous frames too. Unless it `needs_full_frames`, frames may come scaled down to fit its `size`.
-    A user's own also has a `description`, and `advice` for when it finds nothing.
+    which takes the previous frames too. Unless it `needs_full_frames`, it may be given one frame at a time from several
+    threads. It has a `description`, and a user's own also has `advice` for when it finds nothing.
     """
     names, weights = dict(networks.class_names or ()), networks.detector_weights
     if isinstance(networks.detector, Code):
@@ -125,7 +125,7 @@ def _load_built_in(networks: Networks, name: str | None, device: str, yolox: dic
 
         detector = Detector(name, weights, device, **options | {"style": networks.detector_style} | yolox)
     people_only = looks_back or detector.style == "bytetrack"
-    names = given or (COCO_NAMES if people_only or getattr(detector, "class_count", 80) == len(COCO_NAMES) else {})
+    names = given or (COCO_NAMES if people_only or detector.class_count == len(COCO_NAMES) else {})
     detector.class_names = {number: names[number] for number in classes if number in names}
     detector.looks_back, detector.needs_full_frames = looks_back, looks_back
     return detector

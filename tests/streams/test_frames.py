@@ -58,6 +58,13 @@ def test_a_camera_is_followed_and_released(video):
         wait_for(lambda: "feed door" not in [thread.name for thread in threading.enumerate()], 10)
 
 
+def test_the_fast_profile_skips_a_quick_cameras_frames_and_none_of_a_file(tmp_path):
+    video, options = write_blocks(tmp_path / "a.mp4", rate=30), {"detector": detect, "profile": "fast", **QUICK}
+    assert [frame.number for frame in track_frames(video, **options)] == list(range(1, 13))
+    with Camera(whole_file(video.read_bytes())) as camera:
+        assert [own.number for own in track_frames(f"http://127.0.0.1:{camera.port}/", **options)] == [1, 4, 7, 10]
+
+
 def test_a_camera_that_never_gives_a_frame_is_an_error(monkeypatch):
     monkeypatch.setattr(feeds.Timeouts.__new__, "__defaults__", (0.3, *feeds.Timeouts()[1:]))
     with Camera(lambda *_: None) as camera, pytest.raises(OSError, match="no frame came from door"):

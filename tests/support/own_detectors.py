@@ -40,14 +40,14 @@ def true_boxes(number):
     return np.array([[8 + 2 * number, 4, 28 + 2 * number, 44], [130 - 2 * number, 50, 150 - 2 * number, 90]])
 
 
-def write_blocks(path, count=12, size=(96, 160), **options):
-    """A red block that moves right, and a blue one that moves left, at 10 frames a second."""
+def write_blocks(path, count=12, size=(96, 160), rate=10):
+    """A red block that moves right, and a blue one that moves left."""
     frames = np.full((count, *size, 3), 60, np.uint8)
     for number, frame in enumerate(frames, 1):
         for (x1, y1, x2, y2), colour in zip(true_boxes(number), COLOURS, strict=True):
             frame[y1:y2, x1:x2] = colour
     path.parent.mkdir(parents=True, exist_ok=True)
-    return encode(path, frames, rate=10, crf="8", **options)
+    return encode(path, frames, rate=rate, crf="8")
 
 
 class Results:

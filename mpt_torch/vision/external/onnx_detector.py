@@ -17,6 +17,7 @@ from mpt_torch.vision.external.metadata import read_metadata
 from mpt_torch.vision.external.onnx_model import OnnxModel
 from mpt_torch.vision.external.pixels import Fit, check_pixels, convert_pixels, fit_frame, trial_image
 from mpt_torch.vision.external.recognition import Trial, UnknownLayoutError, recognise
+from mpt_torch.vision.suppression import suppress_duplicates
 
 _USUAL_SIZE = (640, 640)
 _SIZES_INPUT = "orig_target_sizes"  # RT-DETR scales its boxes to this width and height
@@ -67,8 +68,8 @@ class OnnxDetector:
         self._layout = usual = LAYOUTS[self.layout]
         # RT-DETR's authors and Hugging Face scale frames with Pillow, and Ultralytics with OpenCV.
         self._fit: Fit = "smooth stretch" if self.layout == "rtdetr" and len(self._coding.outputs) > 1 else usual.fit
-        self.needs_full_frames = "stretch" in self._fit
-        if self.needs_full_frames:
+        self.needs_full_frames = (model.batch or 1) > 1 or model.on_gpu  # several at once, so not one as it is decoded
+        if "stretch" in self._fit:
             self.size = trial_size
         pixels = pixels or (f"{usual.pixels[:3]}-255" if takes_255 else usual.pixels)
         self.pixels = check_pixels(pixels, model.takes_bytes, "--detector-pixels")
@@ -80,7 +81,7 @@ class OnnxDetector:
         if classes is None and not self.class_names and count != 1:
             warnings.warn(f"{path} names no classes, so all are tracked; see --classes, --class-names", stacklevel=2)
         kept = describe_classes(self.classes, self.class_names)
-        self.description = f"{path.name} ({self.layout}, {self.size[0]}x{self.size[1]}, {kept}, {model.engine})"
+        self.description = f"{path.name} ({self.layout}, {kept}) at {self.size[0]}x{self.size[1]} on {model.engine}"
         self.advice = (
             f"{path.name} was read as {self.layout} with {self.pixels} pixels, for {kept}; "
             "--classes, --detector-layout and --detector-pixels change that"
@@ -145,7 +146,5 @@ def _distinct(rows: np.ndarray, max_iou: float | None) -> np.ndarray:
     rows = rows[np.argsort(-rows[:, 4], kind="stable")[:_MOST_CANDIDATES]]
     if max_iou is None:  # a model that ranks pairs of box and class may give one box under two classes
         return rows[np.sort(np.unique(rows[:, :4], axis=0, return_index=True)[1])[:_MOST_DETECTIONS]]
-    from torchvision.ops import batched_nms
-
     table = torch.from_numpy(rows)
-    return rows[batched_nms(table[:, :4], table[:, 4], table[:, 5], max_iou).numpy()[:_MOST_DETECTIONS]]
+    return rows[suppress_duplicates(table[:, :4], table[:, 4], table[:, 5], max_iou).numpy()[:_MOST_DETECTIONS]]

@@ -47,7 +47,7 @@ class OnnxEmbedder:
         # A model may also give the logits of the identities that it was trained on.
         self._output = next((name for name in vectors if "feat" in name.lower() or "emb" in name.lower()), vectors[0])
         self.dim = outputs[self._output][0].size
-        self.description = f"{path.name} ({self.pixels}, {self.size[0]}x{self.size[1]}, {model.engine})"
+        self.description = f"{path.name} ({self.pixels}) on {model.engine}"
 
     def __call__(self, frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> list[Tensor]:
         """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each, on the CPU.

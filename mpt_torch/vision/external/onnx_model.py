@@ -64,7 +64,7 @@ class OnnxModel:
     @property
     def engine(self) -> str:
         """Where it runs, in words."""
-        return f"ONNX Runtime on {'CUDA' if self.on_gpu else 'the CPU'}"
+        return f"ONNX Runtime ({'CUDA' if self.on_gpu else 'CPU'})"
 
     def run(self, images: Tensor, others: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """The float32 outputs by name for `[B, 3, H, W]` float32. `others` give one image's part of each other input.

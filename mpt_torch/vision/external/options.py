@@ -1,17 +1,16 @@
 """From the options that name networks, as users give them, to `Networks`."""
 
+import json
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
+from mpt_torch.io.tables import yolo
 from mpt_torch.io.tables.vocabulary import checked_name
 from mpt_torch.system.quantities import parse_size
 from mpt_torch.system.text import read_text
-from mpt_torch.vision.classes import COCO91_NAMES, COCO_NAMES, coco_numbers, numbered_names, split_classes
+from mpt_torch.vision.classes import COCO91_NAMES, COCO_NAMES, numbered_names, split_classes
 from mpt_torch.vision.external.code import Code, NamedCode, PassedCode, names_code
 from mpt_torch.vision.networks import Networks
 
@@ -52,10 +51,7 @@ def networks_of(given: Mapping[str, Any], lasting: bool = True) -> Networks:
         options["classes"] = split_classes(options["classes"])
     if "class_names" in options:
         options["class_names"] = tuple(sorted(read_class_names(options["class_names"]).items()))
-    networks = Networks(**options)
-    if networks.classes and not networks.external_detector and not networks.class_names:
-        return replace(networks, classes=coco_numbers(networks.classes))
-    return networks
+    return Networks(**options)
 
 
 def _settle_model(options: dict[str, Any], role: str, lasting: bool) -> None:
@@ -87,10 +83,7 @@ def read_class_names(given: Any) -> dict[int, str]:
     elif usual := {"coco": COCO_NAMES, "coco91": COCO91_NAMES}.get(str(given).lower()):
         names = usual
     elif (path := Path(given).expanduser()).suffix.lower() in _NAME_FILES or not isinstance(given, str):
-        try:
-            names = {number: checked_name(name, path) for number, name in _names_in(path).items()}
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+        names = _json_names(path) if path.suffix.lower() == ".json" else yolo.read_class_names(path)
     else:
         names = numbered_names(given.split(","))
     if not names:
@@ -98,18 +91,14 @@ def read_class_names(given: Any) -> dict[int, str]:
     return names
 
 
-def _names_in(path: Path) -> dict[int, str]:
-    """A name on each line; or YAML or JSON with a list or dict, perhaps under Ultralytics' or Hugging Face's key."""
-    text = read_text(path)
-    if path.suffix.lower() not in (".yaml", ".yml", ".json"):
-        return numbered_names([line for line in text.splitlines() if line.strip()])
+def _json_names(path: Path) -> dict[int, str]:
+    """A list or a dict by number, alone or under `id2label` as in Hugging Face's config.json."""
     try:
-        content = yaml.load(text.expandtabs(4), yaml.BaseLoader)  # it makes nothing but text, so `no` stays a name
-    except (yaml.YAMLError, RecursionError) as error:
-        raise ValueError(f"it cannot be read: {' '.join(str(error).split())[:200]}") from None
-    if isinstance(content, dict):
-        content = content.get("names") or content.get("id2label") or content
-    listed = content.values() if isinstance(content, dict) else content
-    if not isinstance(content, dict | list) or not all(isinstance(name, str) for name in listed):
-        raise ValueError("it holds no list of class names, alone or under `names` or `id2label`")
-    return numbered_names(content)
+        content = json.loads(read_text(path))
+        content = content.get("id2label", content) if isinstance(content, dict) else content
+        listed = content.values() if isinstance(content, dict) else content
+        if not isinstance(content, dict | list) or not all(isinstance(name, str) for name in listed):
+            raise ValueError("it holds no class names, alone or under `id2label`")
+        return {number: checked_name(name, path) for number, name in numbered_names(content).items()}
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None
