@@ -58,8 +58,8 @@ def chosen_networks(
         str | None,
         Option(
             metavar="NAMES",
-            help="For a model that does not name its classes: the names in order, joined by commas; a text, YAML or JSON "
-            "file of them; coco; or coco91.",
+            help="For a model that does not name its classes: the names in order, joined by commas; "
+            "a text, YAML or JSON file of them; coco; or coco91.",
         ),
     ] = None,
     detector_style: Annotated[
