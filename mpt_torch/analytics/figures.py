@@ -179,7 +179,8 @@ def crossing_chart(tally: Tally) -> Picture:
     joined = (last - first) // _MOST_BARS + 1
     edges = origin + np.arange(first, last + joined + 1, joined) * tally.interval
     unit, length = _unit(tally, moments.max())
-    axes = _chart(f"time ({unit})", f"crossings in {joined * tally.interval / length:.4g} {unit}")
+    width = float(f"{joined * tally.interval / length:.4g}")
+    axes = _chart(f"time ({unit})", f"crossings in {width:g} {unit[:-1] if width == 1 else unit}")
     starts = [
         np.array([row["start"] + tally.interval / 2 for row in tally.rows["crossings"] if row["direction"] == way])
         / length

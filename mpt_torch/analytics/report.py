@@ -15,7 +15,7 @@ from mpt_torch.analytics import figures
 from mpt_torch.analytics.overview import LISTED, Overview
 from mpt_torch.analytics.results import Entry
 from mpt_torch.analytics.tally import DIRECTIONS, Tally
-from mpt_torch.io.video.decoding import decode_frames
+from mpt_torch.io.video.decoding import Span, decode_frames
 from mpt_torch.system.replacing import replacing
 
 _LATEST_FRAME = 100  # behind a map; the frames before it must be decoded too
@@ -159,10 +159,10 @@ def _frame(tally: Tally) -> tuple[np.ndarray | None, str | None]:
         return None, "No video of this source is known, so the maps have no picture behind them. Name it with --videos."
     number = int(np.clip(result.frames.min(), 1, _LATEST_FRAME)) if len(result.frames) else 1
     try:
-        with closing(decode_frames(result.footage, start=number)) as frames:
+        with closing(decode_frames(result.footage, start=number, span=Span(result.start), skip_damaged=True)) as frames:
             return next(frames).image, None
     except (ValueError, OSError, StopIteration):
-        return None, f"Frame {number} of {result.footage.name} cannot be read, so the maps have no picture behind them."
+        return None, f"No frame of {result.footage.name} can be read, so the maps have no picture behind them."
 
 
 def _image(picture: figures.Picture, description: str) -> _Html:

@@ -38,6 +38,7 @@ class Result:
     class_names: dict[int, str] = field(default_factory=dict)
     footage: Path | None = None
     size: tuple[int, int] | None = None  # height and width
+    start: float = 0.0  # seconds into the footage at which tracking began
     notes: list[str] = field(default_factory=list)  # for the user
 
     @property
@@ -82,6 +83,7 @@ def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool
     elif record and not source and Path(record.source).is_dir():
         source = read_sequence(Path(record.source))
     result = _sorted(entry.name, read)
+    result.start = (record and record.start) or 0.0
     result.size = (record and record.size) or (source and source.size) or None
     result.footage = (source and source.frames) or (Path(record.frames) if record and record.frames else None)
 

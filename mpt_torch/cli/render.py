@@ -81,8 +81,8 @@ def command(
 def _span(start: str | None, end: str | None) -> "Span | None":
     if start is None and end is None:
         return None
-    from mpt_torch.archive.job import parse_time
     from mpt_torch.io.video.frames import Span
+    from mpt_torch.system.quantities import parse_time
 
     span = Span(parse_time(start, "--start") or 0.0, parse_time(end, "--end"))
     if span.end is not None and span.end <= span.start:

@@ -118,6 +118,19 @@ def test_a_piece_is_drawn_from_time_zero_with_its_own_boxes(folders):
         mpt("render", source, results, "--start", "2", "--end", "1")
 
 
+def test_the_piece_that_was_tracked_is_the_piece_that_is_drawn(folders, tmp_path):
+    source, results = folders
+    video = encode(source / "cam.mkv", [GREY] * 10, "ffv1", times=range(0, 400, 40))
+    (tmp_path / "boxes.txt").write_text(rows(range(1, 11), -1))
+    options = ("--preset", "bytetrack", "--reid", "none", "--start", 0.12, "--end", 0.28, "--render")
+    mpt("track", video, "--detections", tmp_path / "boxes.txt", "-o", results, *options)
+    mpt("render", video, results, "-o", tmp_path / "again.mp4")
+    at_once, later = (list(decode_frames(path)) for path in (results / "cam.mp4", tmp_path / "again.mp4"))
+    assert len(at_once) == len(later) == 4
+    assert np.ptp(later[-1].image, axis=2).max() > 100
+    assert max(difference(one.image, other.image) for one, other in zip(at_once, later, strict=True)) < 1
+
+
 def test_damage_is_skipped_on_request_and_boxes_stay_on_their_frames(folders):
     source, results = folders
     (images := source / "cam").mkdir()
