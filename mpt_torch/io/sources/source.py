@@ -43,6 +43,11 @@ class Source:
     error: str | None = None  # why it cannot be tracked
 
     @property
+    def remembers_video(self) -> bool:
+        """Whether its frames are those that a folder from `mpt detect` was made of, and lie elsewhere."""
+        return self.frames is not None and not self.paired and not self.frames.is_relative_to(self.path)
+
+    @property
     def files(self) -> list[Path]:
         """Every file, or folder of images, that is read for it."""
         paths = [self.frames, *(getattr(self, part) for part in FILES), self.class_list]

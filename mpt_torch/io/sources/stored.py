@@ -62,7 +62,9 @@ class StoredDetections:
                 f"its boxes were scaled from images of {size[1]:g}x{size[0]:g} "
                 f"to the video's {self._size[1]}x{self._size[0]}"
             )
-        return _scaled(rows, np.divide(self._size, size)) if size and self._size else rows
+        rows = _scaled(rows, np.divide(self._size, size)) if size and self._size else rows
+        self._check_fit(rows)
+        return rows
 
     def chunks(self) -> Iterator[np.ndarray]:
         """A table's rows, whole frames at a time. Raises `mot.UnsortedError` where only `whole` will do."""
@@ -73,7 +75,18 @@ class StoredDetections:
         for rows in chunks:
             if relative is None and len(rows):
                 relative = self.source.paired and _are_relative(rows)
+                self._check_fit(rows)
             yield _scaled(rows, np.array(self._size)) if relative else rows
+
+    def _check_fit(self, rows: np.ndarray) -> None:
+        """Boxes from a larger copy of the video would be drawn, and their appearance cut out, in the wrong places."""
+        if self.source.paired and self._size and len(rows):
+            height, width = self._size
+            note = (
+                f"many of its boxes lie outside the video's {width}x{height} pixels; were they found in a larger copy?"
+            )
+            if np.mean((rows[:, 1] > width) | (rows[:, 2] > height)) > 0.1 and note not in self.notes:
+                self.notes.append(note)
 
     @cached_property
     def _labels(self) -> Labels:

@@ -19,19 +19,35 @@ _BOX = (
 )
 
 
-def write_cvat(file: BinaryIO, tracks: np.ndarray, class_names: Mapping[int, str], frames: range | None = None) -> None:
-    """Write `tracks` `[rows, 8]` frame, id, x1, y1, x2, y2, score, class. `frames` are those that were looked at."""
+def write_cvat(
+    file: BinaryIO,
+    tracks: np.ndarray,
+    class_names: Mapping[int, str],
+    frames: range | None,
+    size: tuple[int, int] | None,
+) -> None:
+    """Write `tracks` `[rows, 8]` frame, id, x1, y1, x2, y2, score, class. The rest is as for `TrackWriter`."""
     tracks = tracks[np.isfinite(tracks[:, :6]).all(1)]
+    if len(tracks) and np.abs(tracks[:, 2:6]).max() <= 2:
+        raise ValueError(
+            "CVAT needs boxes in pixels, and these lie in 0..1; name the video, and them with --detections"
+        )
+    # Datumaro, which converts CVAT's files, needs a size, and takes 0 for an unknown one.
+    height, width = size or (0, 0)
     if frames is None:
         frames = range(int(tracks[:, 0].min(initial=1)), int(tracks[:, 0].max(initial=0)) + 1)
     tracks = tracks[np.lexsort((tracks[:, 0], tracks[:, 1]))]
     parts = np.split(tracks, np.flatnonzero(np.diff(tracks[:, 1])) + 1) if len(tracks) else []
     labels = [_label(rows[:, 7], class_names) for rows in parts]
-    listed = "".join(f"        <label><name>{escape(label)}</name></label>\n" for label in sorted(set(labels)))
+    listed = "".join(
+        f"        <label><name>{escape(label)}</name><attributes/></label>\n" for label in sorted(set(labels))
+    )
     file.write(
         '<?xml version="1.0" encoding="utf-8"?>\n<annotations>\n  <version>1.1</version>\n  <meta>\n    <task>\n'
         f"      <size>{frames.stop - frames.start}</size>\n      <mode>interpolation</mode>\n"
-        f"      <labels>\n{listed}      </labels>\n    </task>\n  </meta>\n".encode()
+        f"      <labels>\n{listed}      </labels>\n"
+        f"      <original_size><width>{width}</width><height>{height}</height></original_size>\n"
+        "    </task>\n  </meta>\n".encode()
     )
     for rows, label in zip(parts, labels, strict=True):
         file.write(f'  <track id="{rows[0, 1]:.0f}" label={quoteattr(label)} source="auto">\n'.encode())

@@ -41,15 +41,22 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
     Args:
         class_names: by class number. If there are any, every format but `mot` has them.
         frames: those that were looked at, from the video's first. CVAT needs them to end its tracks.
+        size: the frames' height and width, which CVAT's file states.
     """
 
     def __init__(
-        self, path: Path, format: str = "mot", class_names: Mapping[int, str] | None = None, frames: range | None = None
+        self,
+        path: Path,
+        format: str = "mot",
+        class_names: Mapping[int, str] | None = None,
+        frames: range | None = None,
+        size: tuple[int, int] | None = None,
     ) -> None:
         if format not in SUFFIXES:
             raise ValueError(f"unknown format {format!r}; it is one of {', '.join(SUFFIXES)}")
         self._format, self._file = format, path.open("wb")
-        self._names, self._frames = {} if format == "mot" else dict(class_names or {}), frames
+        self._names = {} if format == "mot" else dict(class_names or {})
+        self._frames, self._size = frames, size
         self._waiting = np.zeros((0, len(FIELDS)))
         self._whole = [np.zeros((0, 8))]  # CVAT's file goes track by track
         if format == "parquet":
@@ -103,7 +110,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         """Complete the file."""
         with self._file:
             if self._format == "cvat":
-                write_cvat(self._file, np.concatenate(self._whole), self._names, self._frames)
+                write_cvat(self._file, np.concatenate(self._whole), self._names, self._frames, self._size)
             elif self._format == "parquet":
                 with self._parquet:
                     if len(self._waiting):

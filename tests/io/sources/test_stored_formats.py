@@ -192,6 +192,12 @@ def test_a_table_in_0_to_1_is_scaled_to_its_video(video, tmp_path):
     np.testing.assert_allclose(np.concatenate(list(stored.chunks())), ROWS, atol=1e-3)
 
 
+def test_boxes_from_a_larger_copy_of_the_video_get_a_note(video, tmp_path):
+    stored = stored_for(video, write_table(tmp_path / "a.csv", ROWS * [1, 2, 2, 2, 2, 1, 1]))
+    stored.whole()
+    assert "outside the video's 160x120 pixels" in stored.notes[0]
+
+
 def test_each_video_finds_the_detections_that_are_named_after_it(tmp_path):
     videos, stored = tmp_path / "videos", tmp_path / "stored"
     for name in ("mon/cam", "tue/cam", "wed/cam", "Door", "gate", "gate_1", "hall", "yard", "twice", "none"):

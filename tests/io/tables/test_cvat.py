@@ -53,6 +53,11 @@ def test_cvat_fills_the_frames_that_a_stride_skipped_and_a_track_has_one_label(t
     assert shown_by_cvat(written(tmp_path / "b.xml", []), 16) == {}
 
 
+def test_boxes_in_0_to_1_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="CVAT needs boxes in pixels"):
+        written(tmp_path / "a.xml", [[1, 1, 0.1, 0.1, 0.2, 0.4, 1, 0]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
