@@ -1,0 +1,88 @@
+"""The pages whose examples need a model of the reader's own, run with small stand-ins for those.
+
+Their Python is fenced as `py`, which the test of all pages leaves alone. A block that begins with a file's name is
+saved under it.
+"""
+
+import re
+import sys
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torchvision.models import detection
+
+from mpt_torch import track_frames
+from mpt_torch.io.tables.mot import read_tracks
+from mpt_torch.io.tables.results import find_result
+from mpt_torch.vision import weights
+from tests.support.commands import mpt
+from tests.support.footage import encode
+from tests.support.manual import PAGES, blocks, commands
+from tests.support.onnx_models import detector, embedder, scene
+from tests.support.own_detectors import QUICK, imitations
+
+GUIDES = [page for page in PAGES if any(block.language == "py" for block in blocks(page))]
+_SSDLITE = detection.ssdlite320_mobilenet_v3_large
+
+
+def random_ssdlite(weights=None):
+    """The real network with random weights, and a bias that makes it see people."""
+    torch.manual_seed(0)
+    model = _SSDLITE(weights=None, weights_backbone=None, detections_per_img=3, topk_candidates=20, score_thresh=0.1)
+    model.head.classification_head.module_list[3][1].bias.data[1] = 8
+    return model
+
+
+@pytest.fixture
+def reader(shared, tmp_path, monkeypatch):
+    """A folder with what the guides take their reader to have."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(urllib.request.OpenerDirector, "open", lambda *_, **__: pytest.fail("it would download"))
+    monkeypatch.setattr(detection, "ssdlite320_mobilenet_v3_large", random_ssdlite)
+    for name, module in imitations().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    for name, ours in {"yolox_nano.pth": "yolox_nano_coco.pth", "osnet_x0_25_msmt17.pth": None}.items():
+        (tmp_path / name).symlink_to(shared / "weights" / (ours or name))
+    monkeypatch.setattr(weights, "cache_dir", lambda kind: tmp_path)
+    Path("videos").mkdir()
+    for name in ("street.mp4", "videos/door.mp4"):
+        encode(name, [scene()] * 8, crf="1", pixels="yuv444p", rate=5)
+    detector("model.onnx", "yolov8")
+    embedder("reid.onnx")
+
+
+@pytest.mark.filterwarnings("ignore:.*nothing was detected")  # by YOLOX, in a video of a rectangle
+@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
+def test_each_example_runs_and_each_command_finds_tracks(page, reader):
+    namespace = {}
+    for block in blocks(page):
+        if block.language == "py" and (named := re.match(r"# (\w+\.py)\n", block.code)):
+            Path(named[1]).write_text(block.code)
+        elif block.language == "py":
+            exec(compile("\n" * block.line + block.code, page, "exec"), namespace)
+        elif block.language == "sh":
+            for words in commands(block.code):
+                mpt(*words[1:], "--no-compile")
+                result = find_result(Path("results"), "street")
+                assert len(read_tracks(result)) >= 8, words
+                result.unlink()
+    assert len(GUIDES) >= 2
+
+
+def test_torchvisions_boxes_and_names_reach_the_tracks(tmp_path):
+    model = random_ssdlite().eval()
+
+    def detect(frames):
+        return model([torch.from_numpy(frame).permute(2, 0, 1) / 255 for frame in frames])
+
+    options = {"detector": detect, "class_names": "coco91", "classes": "person", **QUICK}
+    (frame,) = track_frames(encode(tmp_path / "a.mp4", [scene()]), **options)
+    with torch.no_grad():
+        (own,) = detect([frame.image])
+    assert len(frame.tracks)
+    np.testing.assert_allclose(frame.tracks[:, :4], own["boxes"][frame.tracks[:, 7].astype(int)], atol=0.01)
+    assert {frame.class_names[label] for label in frame.tracks[:, 6]} == {"person"}
