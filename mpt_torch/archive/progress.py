@@ -45,6 +45,7 @@ class Tally:
         self.total = self.frames = 0
         self.started = time.monotonic()
         self._origin = working_clock()
+        self._reported = 0.0  # `elapsed` when frames last came in
         self._weights: dict[str, int] = {}
         self._under_way: dict[str, tuple[Progress, float]] = {}  # each with the time of its first report
         self._all = self._unbegun = self._ended = self._gained = 0.0  # weights; `_gained` is what the frames covered
@@ -70,6 +71,8 @@ class Tally:
         self._unbegun -= weight * (name not in self._under_way)
         before, since = self._under_way.get(name, (Progress(0, 0, 0), self.elapsed))
         self._gained += weight * ((progress.share - progress.first_share) - (before.share - before.first_share))
+        if progress.frames > before.frames:
+            self._reported = self.elapsed
         self.frames += progress.frames - before.frames
         self._under_way[name] = progress, since
 
@@ -105,8 +108,8 @@ class Tally:
 
     @property
     def rate(self) -> float:
-        """Frames a second."""
-        return self.frames / self.elapsed
+        """Frames a second, up to the last report: those of the round under way are not counted yet."""
+        return self.frames / self._reported if self._reported else 0.0
 
     @property
     def share(self) -> float:
@@ -120,7 +123,7 @@ class Tally:
         """At the pace so far. Bytes say little of time, so they count only for sources that have given no frame."""
         if not self.frames or self._gained <= 0:
             return None
-        elapsed, frames, unknown, slowest = self.elapsed, 0.0, self._unbegun, 0.0
+        elapsed, frames, unknown, slowest = self._reported, 0.0, self._unbegun, 0.0
         for name, (own, since) in list(self._under_way.items()):
             if (gain := own.share - own.first_share) <= 0:
                 unknown += self._weights[name] * (1 - own.share)
@@ -128,7 +131,9 @@ class Tally:
             frames += own.frames * (1 - own.share) / gain
             if own.own_pace:
                 slowest = max(slowest, (elapsed - since) * (1 - own.share) / gain)
-        return max(elapsed * (frames / self.frames + unknown / self._gained), slowest)
+        left = max(elapsed * (frames / self.frames + unknown / self._gained), slowest)
+        waited = self.elapsed - elapsed
+        return max(left - waited, min(left, waited) / 4)  # an estimate that has run out was too low
 
 
 def working_clock() -> float:

@@ -1,6 +1,6 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -89,7 +89,9 @@ def _record(video: Video, files: dict[Path, Path], count: int) -> None:
 def _frames(video: Video) -> range:
     """Those that may have rows."""
     looked_at = range(video.first_frame, video.position.last_frame + 1, video.stride)
-    return video.fills if video.fills is not None and video.fills_stride else looked_at
+    if (fills := video.fills) is None:
+        return looked_at
+    return fills if video.fills_stride else looked_at[bisect_left(looked_at, fills.start) :]
 
 
 def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:

@@ -45,6 +45,8 @@ def test_the_first_round_counts_and_loading_does_not(clock):
     clock(10)
     display.advance("a", Progress(0, 0.25, 500))
     assert display.status() == "25%, 0 of 1 sources, 50.0 frames/s, 0:00:30 left"
+    clock(10)  # of a round that has not reported yet
+    assert display.status() == "50%, 0 of 1 sources, 50.0 frames/s, 0:00:20 left"
 
 
 def test_videos_take_time_by_their_frames_not_their_bytes(clock):
