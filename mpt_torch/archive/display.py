@@ -49,7 +49,8 @@ class Display(Tally):
             return f"{sources}; {own}"
         elsewhere = "".join(f"; {stage}" for stage in list(self.worker_stages.values())[:2])
         if not self.frames:
-            return sources + (elsewhere or f"; the first frames are under way, {duration(time.monotonic() - self.started)} so far")
+            waited = duration(time.monotonic() - self.started)
+            return sources + (elsewhere or f"; the first frames are under way, {waited} so far")
         if not (seconds := self.seconds_left):  # the length is unknown, or all frames are through
             return f"{sources}, {self.frames:,} frames, {self.rate:,.1f} frames/s{elsewhere}"
         left = f"{duration(seconds)} left{' without the drawing' * self._job.render}"
