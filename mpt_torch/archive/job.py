@@ -67,7 +67,8 @@ class Job(TrackOptions):
         detections = source.detections is None or networks.names_detector
         unembedded = detections or networks.names_embedder or (source.paired and source.embeddings is None)
         embeddings = networks.uses_appearance(self.config.settings) and unembedded
-        unknown_motion = source.warps is None and source.frames is not None
+        # A folder from `mpt detect` has all the motion that was wanted, though it remembers its video.
+        unknown_motion = not source.warps and source.frames is not None and (detections or not source.remembers_video)
         return Needs(detections, embeddings, unknown_motion if networks.cmc == "auto" else networks.cmc != "none")
 
     def decodes(self, source: Source) -> bool:
