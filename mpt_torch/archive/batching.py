@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _ROUND_BYTES = 48 << 20  # the tracker's working memory in a round; more would hardly be quicker on a CPU
 _FEWEST_STORED, _MOST_STORED = 32, 256  # videos in a round: long ones in pieces, or short ones whole
+_FIRST_STEPS = 128  # in the first round, which shows the pace; each is twice the last
 _MOST_STEPS = 2048  # in a round, since progress and checkpoints wait for its end
 _ROUND_FRAMES = 32  # batches of frames between two rounds of tracking on one core
 _FRAMES_AT_ONCE = 4
@@ -66,11 +67,12 @@ class Batcher:
 
     def _run_stored(self, tasks: list[Task]) -> None:
         self._waiting = deque(tasks)
-        budget = _ROUND_BYTES * self._factor**2
+        budget, longest = _ROUND_BYTES * self._factor**2, _FIRST_STEPS
         while self._waiting or self._videos:
             while self._waiting and self._has_room(budget):
                 self._open(self._waiting.popleft())
-            steps: float = _MOST_STEPS
+            steps: float = longest
+            longest = min(2 * longest, _MOST_STEPS)
             if self._cost() > budget:
                 steps = min(steps, budget / sum(video.crowd * video.row_cost for video in self._videos))
             self._track(steps)
