@@ -57,8 +57,10 @@ def pair_sources(videos: Sequence[Source], given: Path, output: Path | None = No
     for stored in found:
         by_name[stored.name.casefold()].append(stored)
     chosen = [_best(video, by_name) for video in videos]
-    if len(videos) == 1 and not chosen[0]:  # the folder itself may be its detections, under any name
-        chosen = [[stored for stored in found if stored.path == path][:1]]
+    if len(videos) == 1 and not chosen[0]:  # the folder itself, or the only labels in it, may be its own
+        labels = {stored.path: stored for stored in found if stored.path == stored.detections and stored.path.is_dir()}
+        itself = [stored for stored in found if stored.path == path][:1]
+        chosen = [itself or (list(labels.values()) if len(labels) == 1 else [])]
     claims = defaultdict(list)
     for video, own in zip(videos, chosen, strict=True):
         if len(own) == 1:
@@ -75,7 +77,7 @@ def _stored_in(folder: Path, output: Path | None, above: tuple[Path, ...] = ()) 
         return
     if has_labels := is_label_folder(folder):
         yield from (sources := label_sources(folder))
-        if len(sources) == 1 and sources[0].name != _title(folder):
+        if _title(folder).casefold() not in {own.name.casefold() for own in sources}:
             yield replace(sources[0], name=_title(folder))
     for path in children(folder):
         suffix = path.suffix.lower()

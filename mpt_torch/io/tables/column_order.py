@@ -11,7 +11,7 @@ from mpt_torch.system.text import open_text
 
 OUR_ROW = re.compile(r"-?\d+,[1-9]\d*(,-?\d+\.(\d\d|\d{6})){4},\d\.\d{3},-1,-1,-1")
 _HEAD = 1 << 16  # characters that are looked at
-_SAMPLE = 150  # lines, spread over them
+_SAMPLE = 60  # lines, spread over them
 _FEWEST = 8  # rows, to judge by how their values vary
 _BOX = {2: "left", 3: "top", 4: "width", 5: "height"}
 

@@ -72,6 +72,12 @@ def _boxes(rows: np.ndarray, frames: range) -> Iterator[str]:
             yield _BOX.format(frame + 1 - frames.start, 1, *box)
 
 
+def is_cvat(path: Path) -> bool:
+    """Whether an XML file begins as CVAT's do."""
+    with open_text(path) as file:
+        return "<annotations" in file.read(1 << 12)
+
+
 def read_cvat(path: Path) -> tuple[np.ndarray, dict[int, str]]:
     """`[rows, 8]` frame from 1, id, x1, y1, x2, y2, 1, class, of the boxes in tracks; and the classes' names."""
     reader, parser = _Reader(path), expat.ParserCreate()

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpt_torch.io.tables.class_columns import chunks_with_classes
 from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
 from mpt_torch.io.tables.cvat import read_cvat
 from mpt_torch.io.tables.reading import Column, Table, open_table
-from mpt_torch.io.tables.vocabulary import Vocabulary
 from mpt_torch.system.text import one_line
 
 _WARP_NAMES = ("a11", "a12", "tx", "a21", "a22", "ty")
@@ -43,24 +43,6 @@ def _joined(chunks: Iterable[np.ndarray], *shape: int) -> np.ndarray:
     return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
 
-def _with_classes(
-    table: Table, found: dict[str, int], columns: list[Column], reserved: dict[str, int], names: dict[int, str]
-) -> Iterator[np.ndarray]:
-    """Chunks of `columns`, and then the class if one was `found`. `names` is filled as they are read."""
-    classes, labels = Vocabulary(table.path, reserved), Vocabulary(table.path)
-    if "class" in found:
-        columns = [*columns, Column(found["class"], words=classes)]
-    if named := "class" in found and "class name" in found:
-        columns = [*columns, Column(found["class name"], words=labels, blank=np.nan)]
-    for rows in table.chunks(columns):
-        if named:
-            labelled = rows[np.isfinite(rows[:, -1])]
-            for row in labelled[np.unique(labelled[:, -2], return_index=True)[1]]:
-                names.setdefault(int(row[-2]), labels.names.get(int(row[-1]), f"{row[-1]:.0f}"))
-        names.update(classes.names)
-        yield rows[:, :-1] if named else rows
-
-
 def _unread_columns(table: Table, found: dict[str, int]) -> list[str]:
     header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
     return [repr(name[:40]) for index, name in enumerate(header) if name and index not in found.values()][:5]
@@ -79,7 +61,9 @@ def _detections(path: Path, classes: Path | None = None, names: dict[int, str] |
             stacklevel=2,
         )
     labels, waiting = _single_column(classes, whole=True) if classes else iter(()), np.zeros(0)
-    for rows in _with_classes(table, {} if classes else found, columns, {"person": 0}, {} if names is None else names):
+    for rows in chunks_with_classes(
+        table, {} if classes else found, columns, {"person": 0}, {} if names is None else names
+    ):
         to_corners(rows[:, 1:5], box)
         rows = rows if "score" in found else np.insert(rows, 5, 1, 1)
         if classes:
@@ -130,7 +114,7 @@ def has_class_names(path: Path) -> bool:
     """Whether the first rows of a detection file give their classes names."""
     names: dict[int, str] = {}
     next(_detections(path, None, names), None)
-    return bool(names)
+    return bool(names) or "class name" in find_columns(open_table(path), ("frame",))[0]
 
 
 def survey_detections(path: Path) -> Survey:
@@ -184,7 +168,7 @@ def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.n
         columns.insert(0, Column(found["time"], blank=np.nan))
     if "class" not in found and in_mot_order and table.width > 7:
         columns.append(Column(7))
-    chunks = _with_classes(table, found, columns, {"person": 0, "pedestrian": 1}, names)
+    chunks = chunks_with_classes(table, found, columns, {"person": 0, "pedestrian": 1}, names)
     rows = _joined(chunks, len(columns) + ("class" in found))
     times = rows[:, 0] if timed and len(rows) and np.isfinite(rows[:, 0]).all() else None
     rows = rows[:, int(timed) :]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.io.tables.cvat import write_cvat
+from mpt_torch.io.tables.cvat import is_cvat, write_cvat
 from mpt_torch.io.tables.formatting import LIMIT, format_lines
 from mpt_torch.io.tables.reading import PARQUET_VERSION
 from mpt_torch.system.atomic import atomic_path
@@ -175,4 +175,5 @@ def write_tracks(
 def find_result(folder: Path, name: str) -> Path | None:
     """The result for the source `name` in any format; the newest, where there are several."""
     found = [path for suffix in SUFFIXES.values() if (path := folder / f"{name}{suffix}").is_file()]
+    found = [path for path in found if path.suffix != ".xml" or is_cvat(path)]  # cameras leave XML beside videos
     return max(found, key=lambda path: path.stat().st_mtime_ns, default=None)

@@ -84,6 +84,14 @@ def test_an_empty_note_and_the_result_of_a_deleted_video_are_no_sources(tmp_path
     assert list(names(tmp_path, output=tmp_path / "out")) == ["cam"]
 
 
+@pytest.mark.filterwarnings("ignore:skipped")
+def test_what_was_set_aside_in_the_output_folder_is_no_source(tmp_path):
+    make(tmp_path, "cam.mp4", "cam.2.txt", "cam.3.mp4", "door.1.txt")
+    write_tracks(tmp_path / "cam.1.txt", TRACK)
+    write_video(tmp_path / "cam.1.mp4", [np.zeros((16, 16, 3), np.uint8)], 25)
+    assert set(names(tmp_path, output=tmp_path)) == {"cam", "cam.3", "door.1"}
+
+
 def test_a_broken_source_does_not_stop_the_others(tmp_path):
     for name, text in {"good": "", "bad": "[Sequence]\nframeRate=fast", "newer": "[mpt]\nversion=2"}.items():
         make(tmp_path / name, "det/det.txt", "seqinfo.ini", seqinfo=text)

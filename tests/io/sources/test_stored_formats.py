@@ -106,6 +106,15 @@ def test_the_labels_of_another_video_are_refused_unless_their_folder_is_named_af
     assert_rows(stored_for(video, write_labels(tmp_path / "cam/labels", "door_{}").parent))
 
 
+def test_cvat_s_export_of_labels_counts_from_zero(video, tmp_path):
+    from_zero = ROWS - [1, 0, 0, 0, 0, 0, 0]
+    write_labels(tmp_path / "obj_train_data", "frame_{:06}", from_zero)
+    (tmp_path / "obj.names").write_text("person\n\ncar\n")
+    (tmp_path / "train.txt").write_text("data/obj_train_data/frame_000000.PNG\n")
+    assert_rows(stored := stored_for(video, tmp_path), from_zero)
+    assert (stored.first_frame, stored.class_names) == (0, NAMES)
+
+
 def test_labels_without_a_video_are_a_source_for_each_name(tmp_path):
     write_labels(write_labels(tmp_path / "predict/labels", "Cam_1_{}"), "Cam_2_{}", ROWS[:4])
     sources = find_sources([tmp_path])

@@ -51,6 +51,12 @@ def test_a_code_page_gets_a_word_about_the_encoding(tmp_path, name, encoding):
         names_in(table(tmp_path / "a.csv", ["car", name], encoding=encoding))
 
 
+def test_a_column_of_names_that_cannot_be_used_costs_only_the_names(tmp_path):
+    assert names_in(table(tmp_path / "a.csv", [(2, "1.jpg"), (2, "2.jpg")], "class,name")) == ["2", "2"]
+    with pytest.warns(UserWarning, match="go without their names.*GBK"):
+        assert names_in(table(tmp_path / "a.csv", [(2, "汽车")], "class,name", "gbk")) == ["2"]
+
+
 def test_western_letters_are_read_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="read as 'vélo', in Windows-1252"):
         assert names_in(table(tmp_path / "a.csv", ["vélo"], encoding="cp1252")) == ["vélo"]
