@@ -62,11 +62,11 @@ class Display(Tally):
         from rich.text import Text
 
         if own := current_stage():
-            bar = ProgressBar(own.total or None, own.done, width=20)
+            bar = ProgressBar(own.total or None, own.done, width=12)
         else:
-            bar = ProgressBar(1, self.share, width=20)
+            bar = ProgressBar(1, self.share, width=12)
         row = Table.grid(padding=(0, 1))
-        row.add_row(bar, Text(self.status()))
+        row.add_row(bar, Text(self.status(), no_wrap=False, overflow="fold"))
         return row
 
     def conclude(self, outcome: Outcome) -> None:

@@ -1,6 +1,6 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -41,8 +41,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         ids: set[float] = set()
-        frames = _frames(video)
-        with TrackWriter(staged[0], job.format, video.names, frames) as writer:
+        with TrackWriter(staged[0], job.format, video.names, _frames(video), video.size) as writer:
             for rows in _final(video, whole):
                 writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
                 ids.update(np.unique(rows[:, ID]).tolist())
@@ -87,11 +86,11 @@ def _record(video: Video, files: dict[Path, Path], count: int) -> None:
 
 
 def _frames(video: Video) -> range:
-    """Those that may have rows."""
-    looked_at = range(video.first_frame, video.position.last_frame + 1, video.stride)
-    if (fills := video.fills) is None:
-        return looked_at
-    return fills if video.fills_stride else looked_at[bisect_left(looked_at, fills.start) :]
+    """From the video's first frame to the one after the last that may have rows, if the video has it."""
+    last = video.position.last_frame if video.fills is None else video.fills[-1] if video.fills else 0
+    length = video.source.length or (video.length if video.job.end is not None else None) or 0
+    goes_on = last - video.first_frame + 1 < length
+    return range(video.first_frame, last + 1 + goes_on, 1 if video.fills_stride else video.stride)
 
 
 def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:

@@ -62,7 +62,7 @@ def test_videos_killed_again_and_again_get_to_the_same_end(videos, networks, tmp
     command = (verb, videos / "long.mp4", videos / "short.mp4", *networks, "--stride", 2, *EAGER * (verb == "track"))
     expected, kills = undisturbed(command, tmp_path), 0
     # No run makes more changes than a few checkpoints take, so only resuming gets to the end.
-    while suffer((*command, "--batch", 1), tmp_path / "out", kill, 31 + kills % 7, expected)[0]:
+    while suffer((*command, "--batch", 1), tmp_path / "out", kill, 40 + kills % 7, expected)[0]:
         kills += 1
         assert kills < 30
     assert kills >= 3
