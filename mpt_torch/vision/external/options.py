@@ -98,7 +98,7 @@ def _json_names(path: Path) -> dict[int, str]:
         content = content.get("id2label", content) if isinstance(content, dict) else content
         listed = content.values() if isinstance(content, dict) else content
         if not isinstance(content, dict | list) or not all(isinstance(name, str) for name in listed):
-            raise ValueError("it holds no class names, alone or under `id2label`")
+            raise ValueError("it holds none, alone or under `id2label`")
         return {number: checked_name(name, path) for number, name in numbered_names(content).items()}
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path} cannot be read as class names in JSON: {error}") from None

@@ -9,6 +9,7 @@ from mpt_torch.vision.external.layouts import LAYOUTS, Coding, grid_cells
 from mpt_torch.vision.external.metadata import Metadata
 
 _BYTETRACK_SIZES = ((608, 1088), (800, 1440), (896, 1600))
+_COCO = 80  # classes
 _MOST_RANKED = 1000  # rows of a model that picks its own best boxes; heads over a grid give more
 _LARGEST_SHARE = 2  # of an image, in a normalised box
 _LARGEST_OFFSET = 16  # in cells, of nearly all boxes that YOLOX has not decoded
@@ -124,7 +125,8 @@ def _has_box_columns(trial: Trial, table: np.ndarray) -> bool:
         return trial.on_grid(columns)
     if (named := len(trial.metadata.names)) and (rows == named + 4 or columns - named in (4, 5)):
         return rows == named + 4
-    return rows < columns and columns not in (6, 85) and not (_normalised(table) and table[:, :4].all())
+    begins_with_shares = _normalised(table) and table[:, :4].all()
+    return rows < columns and columns not in (6, 4 + _COCO, 5 + _COCO) and not begins_with_shares
 
 
 def _layout_of_rows(trial: Trial, name: str, table: np.ndarray, width: int) -> str:
@@ -143,13 +145,14 @@ def _layout_of_rows(trial: Trial, name: str, table: np.ndarray, width: int) -> s
             return "rtdetr"
         if (width == 6 or metadata.task == "pose") and _whole(table[:, 5]):
             return "end-to-end"
-    if metadata.names and width - len(metadata.names) == 4:
-        return "yolov8"
-    if metadata.family == "yolo" or name in ("output0", "outputs"):  # as YOLOv5 and YOLOv6 name it
-        if width - len(metadata.names or range(80)) == 5:
-            return "yolov5"
-    elif name == "output" and trial.on_grid(count):
+    # Decoded boxes in pixels. YOLOX writes no metadata and calls its output `output`, unlike YOLOv5 and YOLOv6.
+    if name == "output" and trial.on_grid(count) and not (metadata.names or metadata.family) and width != 4 + _COCO:
         return _yolox_or_bytetrack(trial, width)
+    beside_classes = width - (len(metadata.names) or _COCO)
+    if beside_classes == 4:
+        return "yolov8"
+    if beside_classes == 5 and (metadata.names or name in ("output0", "outputs") or not trial.on_grid(count)):
+        return "yolov5"
     raise _undecided(trial)
 
 

@@ -80,6 +80,11 @@ def test_a_size_that_is_free_comes_from_the_metadata_or_the_option(path):
         load(detector(path, "yolov8"), detector_size=640)
 
 
+def test_names_in_the_metadata_show_that_decoded_rows_are_not_yoloxs(path):
+    model = load(detector(path, "yolox decoded", classes=2, metadata={"names": ["cat", "dog"]}))
+    assert (model.layout, model.pixels) == ("yolov5", "rgb-1")
+
+
 def test_keypoints_are_no_classes(path):
     metadata = {"stride": 32, "task": "pose", "names": {0: "person"}}
     assert_finds(load(detector(path, "pose", classes=1, metadata=metadata), classes="all"))
