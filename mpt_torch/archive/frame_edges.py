@@ -19,7 +19,7 @@ def kept_inside(rows: np.ndarray, detections: np.ndarray, size: tuple[int, int])
     seen = rows[:, SOURCE] >= 0
     boxes = np.full((len(rows), 4), np.nan)
     boxes[seen] = detections[rows[seen, SOURCE].astype(np.int64), 1:5]
-    outside = ((boxes < -_SLACK) | (boxes > limits + _SLACK)).any(1)
+    outside: np.ndarray = np.asarray(((boxes < -_SLACK) | (boxes > limits + _SLACK)).any(1))
     if not seen.all():
         order = np.lexsort((rows[:, FRAME], rows[:, ID]))
         own = outside.copy()
