@@ -1,7 +1,7 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from mpt_torch.archive.drawing import draw
-from mpt_torch.archive.frame_edges import kept_inside
 from mpt_torch.archive.provenance import Provenance, keep_provenance
 from mpt_torch.archive.records import SEQUENCE_FILES, Record, write_record
 from mpt_torch.archive.skipped_frames import fill_skipped
@@ -96,10 +95,7 @@ def _frames(video: Video) -> range:
 
 def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:
     """The result's rows, some whole frames at a time: those that were post-processed as a `whole`, or the tracker's."""
-    pieces: Iterable[np.ndarray] = _online(video) if whole is None else [whole]
-    if size := video.size:
-        pieces = (kept_inside(rows, video.spools["detections"].array(), size) for rows in pieces)
-    return fill_skipped(pieces, video)
+    return fill_skipped(_online(video) if whole is None else [whole], video)
 
 
 def _online(video: Video) -> Iterator[np.ndarray]:
