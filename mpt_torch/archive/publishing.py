@@ -88,7 +88,11 @@ def _record(video: Video, files: dict[Path, Path], count: int) -> None:
 def _frames(video: Video) -> range:
     """From the video's first frame to the one after the last that may have rows, if the video has it."""
     last = video.position.last_frame if video.fills is None else video.fills[-1] if video.fills else 0
-    length = video.source.length or (video.length if video.job.end is not None else None) or 0
+    length = video.source.length or 0
+    if video.job.format == "cvat" and video.job.end is not None and video.source.frames:
+        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
+
+        length = probe(video.source.frames, video.job.skip_damaged).length or length
     goes_on = last - video.first_frame + 1 < length
     return range(video.first_frame, last + 1 + goes_on, 1 if video.fills_stride else video.stride)
 
