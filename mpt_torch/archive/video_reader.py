@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
@@ -18,6 +18,7 @@ from mpt_torch.vision.selection import Selection
 
 _ORDERS = 2  # batches that are decoded ahead, so that the decoder and the networks seldom wait for each other
 _PIXELS_AN_ORDER = 1 << 25  # sixteen frames of 1080p
+_ANTICIPATED = 4  # frames that a core detects at a time
 _PADDING = 1 << 14  # rows written at once for frames that were not looked at
 
 
@@ -47,7 +48,7 @@ class VideoReader:
         self._thread = ThreadPoolExecutor(1, "decode")
         self._frames: Generator[Frame, None, None] | None = None
         self._orders: deque[Future[tuple[list[Frame], bool]]] = deque()
-        self._anticipate: Callable[[Pixels], object] | None = None
+        self._anticipate: Callable[[Sequence[Pixels]], object] | None = None
 
     def equip(self, perception: Perception) -> None:
         """Load the networks that the video needs. What fails here would fail for every video."""
@@ -106,11 +107,12 @@ class VideoReader:
             self._orders.append(self._thread.submit(self._decode, 1 if self.context.looks_back else count))
 
     def _decode(self, count: int) -> tuple[list[Frame], bool]:
-        frames, count = [], min(count, self._most)
-        for frame in islice(self._frames or (), count):
-            frames.append(frame)
+        frames: list[Frame] = []
+        count = min(count, self._most)
+        while some := list(islice(self._frames or (), min(_ANTICIPATED, count - len(frames)))):
+            frames += some
             if self._anticipate:
-                self._anticipate(frame.pixels)
+                self._anticipate([frame.pixels for frame in some])
         return frames, len(frames) < count
 
     def take(self) -> list[Frame]:
@@ -199,6 +201,6 @@ class VideoReader:
         """Stop decoding."""
         self._thread.shutdown(cancel_futures=True)
         if self._frames is not None:
-            for _, detection in self.context.anticipated.values():
-                detection.cancel()
+            for anticipated in self.context.anticipated.values():
+                anticipated.found.cancel()
             self._frames.close()

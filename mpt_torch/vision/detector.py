@@ -119,29 +119,32 @@ class Detector:
         On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
         """
         if self.device.type == "cpu":
-            return each_alone(lambda frame: self._detect([frame], min_score)[0], frames)
+            # A stage at a time: after the network, which sweeps the cache, each small operation takes far longer.
+            prepared = each_alone(self.prepare, frames)
+            outputs = each_alone(lambda own: (self.network(own[0][None]), *own), prepared)
+            return each_alone(lambda own: self._decode(*own, min_score)[0], outputs)
         by_size, found = defaultdict(list), {}
         for index, frame in enumerate(frames):
             by_size[frame.shape[:2] if isinstance(frame, Tensor) else frame.size].append(index)
         count = max(int(_PIXELS_ON_GPU / (self.area or math.prod(self.size))), 1)
         for members in by_size.values():
             for chunk in (members[start : start + count] for start in range(0, len(members), count)):
-                found |= dict(zip(chunk, self._detect([frames[index] for index in chunk], min_score), strict=True))
+                images, scales = zip(*(self.prepare(frames[index]) for index in chunk), strict=True)
+                decoded = self._decode(self.network(torch.stack(images)), images[0], scales[0], min_score)
+                found |= dict(zip(chunk, decoded, strict=True))
         return [found[index] for index in range(len(frames))]
 
-    def _detect(self, frames: Sequence[Tensor | Picture], min_score: float) -> list[Tensor]:
-        """Frames of one size, all decoded and freed of duplicates together."""
-        images, scales = zip(*map(self.prepare, frames), strict=True)
-        outputs = self.network(torch.stack(images) if len(images) > 1 else images[0][None])
-        scores = outputs[..., 4] * outputs[..., 5:].amax(2)
+    def _decode(self, outputs: Tensor, image: Tensor, scales: tuple[float, float], min_score: float) -> list[Tensor]:
+        """The network's `outputs` for frames that were all prepared like `image`, freed of duplicates together."""
+        count, scores = len(outputs), outputs[..., 4] * outputs[..., 5:].amax(2)
         frame, anchor = (scores >= min_score).nonzero().unbind(1)
         outputs, scores = outputs[frame, anchor], scores[frame, anchor]
-        cells, best = _cells(*images[0].shape[1:], self.device)[anchor], outputs[:, 5:].argmax(1)
+        cells, best = _cells(*image.shape[1:], self.device)[anchor], outputs[:, 5:].argmax(1)
         centre, half = (outputs[:, :2] + cells[:, :2]) * cells[:, 2:], outputs[:, 2:4].exp() * cells[:, 2:] / 2
-        boxes = torch.cat([centre - half, centre + half], 1) / centre.new_tensor(scales[0] * 2)
+        boxes = torch.cat([centre - half, centre + half], 1) / centre.new_tensor(scales * 2)
         kept = suppress_duplicates(boxes, scores, frame * len(self.classes) + best, _MAX_IOU[self.style])
         rows = torch.cat([boxes, scores[:, None], self.classes[best, None], frame[:, None]], 1)[kept].cpu()
-        return [rows[rows[:, 6] == index, :6] for index in range(len(frames))]
+        return [rows[rows[:, 6] == index, :6] for index in range(count)]
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from torch.nn.functional import grid_sample, normalize
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.settings import nearest
 from mpt_torch.vision.images import resize, standardise
-from mpt_torch.vision.inference import Blueprint, load_network
+from mpt_torch.vision.inference import Blueprint, TorchNetwork, load_network
 from mpt_torch.vision.libraries import import_models
 from mpt_torch.vision.network_cache import remembered
 from mpt_torch.vision.weights import cached_weights, load_weights
@@ -29,7 +29,7 @@ _ZOO = {
     "osnet_ain_x1_0": "1SigwBE6mPdqiJMqhuIY4aqC7--5CsMal",
 }
 _BY_STEM_WIDTH = {16: "osnet_x0_25", 32: "osnet_x0_5", 48: "osnet_x0_75", 64: "osnet_x1_0"}
-_CROPS_ON_CPU = {"ONNX Runtime": 2, "PyTorch": 8}  # a call; small batches stay in its cache
+_CROPS_ON_CPU = 8  # a call; small batches stay in its cache
 _CROPS_ON_GPU = 256  # in one call of the network, which bounds its memory
 
 
@@ -140,26 +140,28 @@ class Embedder:
         On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
         """
         work = [(frame.to(self.device), own) for frame, own in zip(frames, boxes, strict=True) if len(own)]
-        if self.device.type == "cpu":
-            count = _CROPS_ON_CPU[self.network.engine]
-            pieces = [(frame, part) for frame, own in work for part in own.split(count)]
-            features = each_alone(lambda piece: self._embed(crop_boxes(*piece)), pieces)
+        if self.device.type != "cpu":
+            chunks = _chunks(work, _CROPS_ON_GPU)
+            features = [self._embed(sample_crops(*zip(*chunk, strict=True))).cpu() for chunk in chunks]
         else:
-            features = [self._embed(sample_crops(*zip(*chunk, strict=True))).cpu() for chunk in _chunks(work)]
+            # PyTorch's rounding depends on the batch, so there no chunk holds the boxes of two frames.
+            apart = [[own] for own in work] if isinstance(self.network, TorchNetwork) else [work]
+            chunks = [chunk for part in apart for chunk in _chunks(part, _CROPS_ON_CPU)]
+            features = each_alone(lambda chunk: self._embed(torch.cat([crop_boxes(*own) for own in chunk])), chunks)
         return list(torch.cat([torch.zeros(0, self.dim), *features]).split([len(own) for own in boxes]))
 
     def _embed(self, crops: Tensor) -> Tensor:
         return normalize(self.network(crops))
 
 
-def _chunks(work: Sequence[tuple[Tensor, Tensor]]) -> list[list[tuple[Tensor, Tensor]]]:
-    """Frames with their boxes, in order, in lists of at most `_CROPS_ON_GPU` boxes."""
+def _chunks(work: Sequence[tuple[Tensor, Tensor]], size: int) -> list[list[tuple[Tensor, Tensor]]]:
+    """Frames with their boxes, in order, in lists of at most `size` boxes."""
     chunks: list[list[tuple[Tensor, Tensor]]] = []
     room = 0
-    for frame, part in ((frame, part) for frame, own in work for part in own.split(_CROPS_ON_GPU)):
+    for frame, part in ((frame, part) for frame, own in work for part in own.split(size)):
         if len(part) > room:
             chunks.append([])
-            room = _CROPS_ON_GPU
+            room = size
         chunks[-1].append((frame, part))
         room -= len(part)
     return chunks

@@ -1,7 +1,16 @@
 """Pixels in the form that the networks take."""
 
+import numpy as np
 from torch import Tensor
 from torch.nn.functional import interpolate
+
+
+def keep_freed_frames() -> None:
+    """Have the C library reuse the memory of freed frames, where it would hand it back and fault it in again.
+
+    glibc keeps blocks up to the size of the largest that was ever freed, within 32 MB. This one is never touched.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def resize(image: Tensor, height: int, width: int) -> Tensor:

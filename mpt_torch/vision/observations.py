@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -32,6 +32,14 @@ class Observation:
     warp: np.ndarray | None = None
 
 
+class Anticipated(NamedTuple):
+    """A frame that another thread is detecting already."""
+
+    pixels: Pixels  # held, so that no other frame gets their `id`
+    found: Future[list[Tensor]]
+    place: int  # in that list
+
+
 @dataclass
 class VideoContext:
     """What is wanted of one video's frames, and what is remembered of its last one."""
@@ -45,7 +53,7 @@ class VideoContext:
     selection: Selection = field(default_factory=Selection)
     view: "View | None" = None
     previous: tuple[Tensor, Tensor] | None = None  # the frame, and the detector's rows for it
-    anticipated: dict[int, tuple[Pixels, Future[list[Tensor]]]] = field(default_factory=dict)  # by the pixels' `id`
+    anticipated: dict[int, Anticipated] = field(default_factory=dict)  # by the pixels' `id`
 
     def forget(self) -> None:
         """The next frame has nothing to do with the last."""

@@ -15,8 +15,9 @@ from mpt_torch.ops.threads import core_pool, each_alone
 from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
 from mpt_torch.tracking.settings import Settings
+from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.networks import Networks, load_detector, load_embedder
-from mpt_torch.vision.observations import Observation, VideoContext
+from mpt_torch.vision.observations import Anticipated, Observation, VideoContext
 from mpt_torch.vision.profiles import Profile, profile_named
 from mpt_torch.vision.selection import Selection
 
@@ -67,6 +68,7 @@ class Perception:
         self.profile: Profile = profile_named(self.networks.profile)
         self._device = torch.device("cpu" if self.networks.engine == "onnx" else self.device)
         self._choices: dict[str, None] = {}  # in the order in which they were made
+        keep_freed_frames()
 
     @cached_property
     def _detector(self) -> Any:
@@ -150,16 +152,17 @@ class Perception:
             rows = np.concatenate([seen.detections, seen.predictions], 1)
             video.previous = frame.on_device(), torch.from_numpy(rows).to(self._device, torch.float32)
 
-    def anticipator(self, video: VideoContext) -> Callable[[Pixels], object] | None:
-        """What a decoder's thread may do with each frame that the detector will get, to spare `look` the time."""
+    def anticipator(self, video: VideoContext) -> Callable[[Sequence[Pixels]], object] | None:
+        """What a decoder's thread may do with frames that the detector will get, to spare `look` the time."""
         if self._device.type != "cpu" or self._detector.needs_full_frames:
-            return rgb_of
+            return lambda images: [rgb_of(image) for image in images]
         if (pool := core_pool()) is None:
             return None
 
-        def start_detecting(pixels: Pixels) -> None:
-            frame = _Input(video, pixels, self._device)
-            video.anticipated[id(pixels)] = pixels, pool.submit(self._run_detector, [frame])
+        def start_detecting(images: Sequence[Pixels]) -> None:
+            found = pool.submit(self._run_detector, [_Input(video, image, self._device) for image in images])
+            for index, image in enumerate(images):
+                video.anticipated[id(image)] = Anticipated(image, found, index)
 
         return start_detecting
 
@@ -211,7 +214,7 @@ class Perception:
     def _detect(self, frames: list[_Input]) -> list[Tensor]:
         started = [frame.video.anticipated.pop(id(frame.pixels), None) for frame in frames]
         rest = iter(self._run_detector([frame for frame, own in zip(frames, started, strict=True) if own is None]))
-        return [next(rest) if own is None else own[1].result()[0] for own in started]
+        return [next(rest) if own is None else own.found.result()[own.place] for own in started]
 
     def _run_detector(self, frames: list[_Input]) -> list[Tensor]:
         if not frames:

@@ -50,7 +50,7 @@ def test_a_gpu_agrees_with_the_cpu_for_one_upload_a_frame(shared):
 
 def test_a_crowd_is_embedded_in_chunks_of_bounded_size():
     work = [(index, torch.zeros(count, 4)) for index, count in enumerate([3, 600, 200, 50, 7])]
-    sizes = [sum(len(boxes) for _, boxes in chunk) for chunk in embedder._chunks(work)]
+    sizes = [sum(len(boxes) for _, boxes in chunk) for chunk in embedder._chunks(work, 256)]
     assert (sum(sizes), max(sizes)) == (860, 256)
 
 
