@@ -42,7 +42,7 @@ class VideoReader:
         self._rate = video.frame_rate or DEFAULT_FRAME_RATE
         self._span, self._log = Span(job.start or 0.0, job.end), ReadLog()
         if job.end is not None and video.length:
-            video.length = min(video.length, math.ceil(job.end * (footage.frame_rate if self._stamped else self._rate)))
+            video.length = min(video.length, math.ceil(job.end * self._rate))
         self._most = max(_PIXELS_AN_ORDER // math.prod(footage.size), 1)
         self._time = 0.0
         self._thread = ThreadPoolExecutor(1, "decode")

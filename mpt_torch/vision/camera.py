@@ -58,7 +58,8 @@ class CameraMotion:
 
     def _view_size(self, height: int, width: int) -> tuple[int, int]:
         if self.method == "flow":
-            return flow.VIEW_SIZE[:: -1 if height > width else 1]
+            shorter, longer = flow.VIEW_SIZE
+            return (longer, shorter) if height > width else (shorter, longer)
         scale = min(registration.LONGER_SIDE[self.method] / max(height, width), 1)
         return max(round(height * scale), 1), max(round(width * scale), 1)
 

@@ -123,7 +123,8 @@ class Detector:
             prepared = each_alone(self.prepare, frames)
             outputs = each_alone(lambda own: (self.network(own[0][None]), *own), prepared)
             return each_alone(lambda own: self._decode(*own, min_score)[0], outputs)
-        by_size, found = defaultdict(list), {}
+        by_size = defaultdict(list)
+        found: dict[int, Tensor] = {}
         for index, frame in enumerate(frames):
             by_size[frame.shape[:2] if isinstance(frame, Tensor) else frame.size].append(index)
         count = max(int(_PIXELS_ON_GPU / (self.area or math.prod(self.size))), 1)

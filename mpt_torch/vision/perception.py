@@ -196,7 +196,9 @@ class Perception:
             followed = [frame for frame in frames if frame.video.follows_motion]
             pool = core_pool() if self._device.type == "cpu" and followed else None
             views = list((pool.map if pool else map)(self._view, followed))
-            following = pool.submit(self._follow, followed, views) if pool else self._follow(followed, views)
+            following = pool.submit(self._follow, followed, views) if pool else None  # beside the embeddings
+            if following is None:
+                self._follow(followed, views)
         with self.stopwatch("re-identification"):
             selections = self._embed([frame for frame in frames if frame.video.embedding_dim])
         if following is not None:

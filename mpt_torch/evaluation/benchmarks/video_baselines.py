@@ -50,7 +50,7 @@ def floor(
     detector = Detector(None, detector_weights, pixels=PROFILES["balanced"].pixels)
     for video in videos:
         for frame in decode_frames(video):
-            detector([frame.pixels])
+            detector([torch.from_numpy(frame.pixels) if isinstance(frame.pixels, np.ndarray) else frame.pixels])
 
 
 if __name__ == "__main__":
