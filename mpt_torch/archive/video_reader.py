@@ -33,8 +33,8 @@ class VideoReader:
             wanted = "camera motion" if needs == Needs(False, False, True) else "a network"
             raise ValueError(f"{source.path} has no frames for {wanted} to look at")
         footage = probe(source.frames, job.skip_damaged)
-        video.set_frame_rate(source.frame_rate or footage.frame_rate)
         video.length, video.size = footage.length, footage.size
+        video.set_frame_rate(source.frame_rate or footage.frame_rate)
         self.video, self.needs, self.path = video, needs, source.frames
         self._last_stored, video.position.last_frame = video.position.last_frame, video.first_frame - 1
         self._offset = video.first_frame - 1  # detections that count from 0 give their numbers to the frames
