@@ -105,7 +105,9 @@ def test_a_piece_keeps_its_frame_numbers(tmp_path, paired, stride, frames):
     assert sorted(set(result.tracks[:, 0])) == frames
 
 
-@pytest.mark.parametrize(("piece", "frames"), [((), [0, 1, 2, 4, 5, 6, 7, 8, 9]), (("--start", 1), [5, 6, 7, 8, 9])])
+@pytest.mark.parametrize(
+    ("piece", "frames"), [((), [0, 1, 2, 4, 5, 6, 7, 8, 9]), (("--start", 1, "--end", 1.6), [5, 6, 7])]
+)
 def test_cvat_gets_tracks_that_end_before_the_video_does(tmp_path, piece, frames):
     video, table = write_video(tmp_path / "cam.mp4"), write_table(tmp_path / "a.csv", names=NAMES)
     mpt("track", video, "--detections", table, "-o", "out", "--format", "cvat", *PLAIN, *piece)
