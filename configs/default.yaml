@@ -1,41 +1,45 @@
-# One configuration for walkers, dancers, crowds and low frame rates. docs/accuracy.md says how it was chosen.
+# Learns from each stream how things move there and what its detector's scores mean. docs/accuracy.md explains how.
 version: 1
+adaptive: true
 clock: seconds
 max_age: 42
 min_score: 0.1
-high_score: 0.6
-birth_score: 0.68
+high_score: auto
+birth_score: auto
 
-filter: feet
+filter: botsort
 nsa: variance
 preserve: size
-position_noise: 0.027
-velocity_noise: 0.0035
-measurement_noise: 0.25
-size_noise: 3.0
-vertical_noise: 0.2
+preserve_when: lost
+position_noise: 0.018
+velocity_noise: 0.00075
+measurement_noise: 0.043
+size_noise: 0.38
+vertical_noise: 1.0
 
 motion_distance: buffered
 buffer_scale: 1.2
-foot_weight: 1.45
-height_weight: 0.8
-score_weight: 0.2
-max_distance: 0.94
+foot_weight: 1.0
+height_weight: 1.0
+score_weight: 0.26
+max_distance: 1.42
 low_distance: buffered
-max_low_distance: 0.52
+max_low_distance: 0.65
 
 appearance_distance: cosine
 appearance_memory: ema
 ema_momentum: 0.93
 motion_weight: 1.0
 appearance_weight: 2.0
-max_fused_distance: 1.48
+max_fused_distance: 1.96
 overlap_gate: false
 
 matching: combined
 favour_close: true
 occlusion_aware_births: true
-max_overlap: 0.43
+max_overlap: 0.21
+tentative: true
+confirm_hits: 1
 blend_boxes: true
-detection_share: 0.75
+detection_share: 0.72
 post: link

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+os.environ["MPT_BACKGROUND_COMPILE"] = "0"
 torch.set_num_threads(1)
 SHARED = Path(os.environ.get("MPT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 

@@ -1,8 +1,9 @@
-"""The tables of docs/accuracy.md. DATA holds MOT17-val, DanceTrack-val and MOT20.
+"""The tables of docs/accuracy.md. DATA holds the sets that it lists.
 
+python tools/accuracy.py sets DATA      `default` and `upright` on every set, online and with `link`
 python tools/accuracy.py ours DATA      presets with and without camera motion and post-processing
 python tools/accuracy.py peers DATA     other trackers on the same detections, as far as they are installed
-python tools/accuracy.py folds DATA     cross-validate the numbers of `default`
+python tools/accuracy.py folds DATA     choose the numbers of `default` with each set left out
 """
 
 import argparse
@@ -13,11 +14,15 @@ from pathlib import Path
 
 import numpy as np
 
+from mpt_torch.batch.runner import run_plans
+from mpt_torch.batch.videos import finish
 from mpt_torch.cli.report import print_table
 from mpt_torch.evaluation.benchmarks import peers
-from mpt_torch.evaluation.hota import hota
+from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.trials import Labelled, Trials, load_labelled
+from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.tracking.presets import Config, load_preset
+from mpt_torch.tracking.settings import Settings
 
 Table = dict[str, dict[str, float | str]]
 COLUMNS = {
@@ -27,6 +32,13 @@ COLUMNS = {
     "stride 5": ("MOT17-val", 5),
     "stride 9": ("MOT17-val", 9),
 }
+OTHER_SETS = "MOT17-YOLOv10 MOT17-SDP KITTI-ped-PermaTrack KITTI-car-YOLOX BDD-ped SportsMOT-train-sim MOT15".split()  # noqa: SIM905
+# A name, its folder, and how its copy is changed. Changed copies have no camera motion.
+SETS = {name: (name, "") for name in ["MOT17-val", "DanceTrack-val", "MOT20", *OTHER_SETS]}
+SETS |= {
+    f"{name} {how}": (name, how)
+    for name, how in [("MOT17-val", "turned"), ("DanceTrack-val", "turned"), ("MOT17-val", "timid")]
+}
 PEERS: dict[str, Callable[[], peers.Peer]] = {
     "pyxtrackers ByteTrack": peers.pyxtrackers,
     "pyxtrackers OC-SORT": partial(peers.pyxtrackers, "OCSort"),
@@ -34,10 +46,10 @@ PEERS: dict[str, Callable[[], peers.Peer]] = {
     "boxmot OccluBoost": partial(peers.boxmot, "occluboost", use_embeddings=False),
 }
 # How far a draw strays from each number: the deviation of its logarithm.
-SPREAD = dict.fromkeys(("position_noise", "velocity_noise", "measurement_noise", "size_noise", "vertical_noise"), 0.4)
+SPREAD = dict.fromkeys(("position_noise", "velocity_noise", "measurement_noise", "size_noise"), 0.4)
 SPREAD |= dict.fromkeys(("buffer_scale", "foot_weight", "height_weight", "score_weight", "max_age"), 0.35)
-SPREAD |= {"max_distance": 0.08, "max_low_distance": 0.2, "max_overlap": 0.15, "high_score": 0.07, "birth_score": 0.06}
-DRAWS, FOLDS = 80, 3
+SPREAD |= {"max_distance": 0.08, "max_low_distance": 0.2, "max_overlap": 0.2, "detection_share": 0.08}
+DRAWS = 24
 
 
 def trials(data: Path, preset: str, post: str | None = "none", warps: bool = True) -> dict[str, Trials]:
@@ -48,6 +60,42 @@ def trials(data: Path, preset: str, post: str | None = "none", warps: bool = Tru
         column: Trials(load([data / folder], stride=stride), settings, stride)
         for column, (folder, stride) in COLUMNS.items()
     }
+
+
+def sequences_of(data: Path, name: str, settings: Settings) -> list[Labelled]:
+    """One of `SETS`. Turned swaps x and y; timid maps a score s to 0.1 + 0.6 (s - 0.1)."""
+    folder, change = SETS[name]
+    sequences = load_labelled([data / folder], Config(settings), embeddings=False, warps=not change)
+    for own in sequences:
+        rows = own.clip.rows
+        if change == "timid":
+            rows[:, 5] = 0.1 + 0.6 * (rows[:, 5] - 0.1)
+        elif change == "turned":
+            truth = read_tracks(data / folder / own.clip.name / "gt/gt.txt")
+            rows[:, 1:5], truth[:, 2:6] = rows[:, [2, 1, 4, 3]], truth[:, [3, 2, 5, 4]]
+            own.truth, own.clip.settings = Truth(own.clip.name, truth), {"frame_rate": own.clip.settings["frame_rate"]}
+    return sequences
+
+
+def online_and_linked(sequences: Sequence[Labelled], settings: Settings, stride: int = 1) -> tuple[float, float]:
+    """The HOTA of one run of the tracker, as it is and after `link`."""
+    plans = Trials(sequences, settings, stride).plans({})
+    runs = list(zip(sequences, plans, run_plans(plans), strict=True))
+    online, linked = (
+        float(hota(np.sum([own.truth.count(finish(plan, run, post, stride).numpy()) for own, plan, run in runs], 0)))
+        for post in ([], ["link"])
+    )
+    return online, linked
+
+
+def sets(data: Path) -> Table:
+    """A row for each set."""
+    table: Table = {name: {} for name in SETS}
+    for preset in ("default", "upright"):
+        settings = load_preset(preset)
+        for name, row in table.items():
+            row[preset], row[f"{preset}, link"] = online_and_linked(sequences_of(data, name, settings), settings)
+    return table
 
 
 def ours(data: Path) -> Table:
@@ -89,44 +137,31 @@ def others(data: Path) -> Table:
 
 
 def folds(data: Path) -> Table:
-    """Average the best quarter of random draws on some sequences, and score that on the others."""
-    columns, settings = trials(data, "default"), load_preset("default")
+    """Average the best quarter of random draws on the sets of other footage, and score that on each set."""
+    settings = load_preset("default").changed({"post": "none"})
     logs = np.random.default_rng(0).normal(size=(DRAWS, len(SPREAD))) * list(SPREAD.values())
+    runs = {name: Trials(sequences_of(data, name, settings), settings, compile=True) for name in SETS}
 
-    def changes(log: np.ndarray) -> dict[str, float]:
-        return {name: getattr(settings, name) * float(factor) for name, factor in zip(SPREAD, np.exp(log), strict=True)}
+    def scores(name: str, draws: np.ndarray) -> np.ndarray:
+        usual = np.array([getattr(settings, setting) for setting in SPREAD])
+        changes = [dict(zip(SPREAD, (usual * np.exp(log)).tolist(), strict=True)) for log in draws]
+        return hota(runs[name].count(changes).sum(1))
 
-    for own in columns.values():
-        own.compile = True
-    counts = {column: own.count([changes(log) for log in logs]) for column, own in columns.items()}
-
-    def held_out(masks: Sequence[dict[str, np.ndarray]]) -> dict[str, float | str]:
-        totals = {column: np.zeros((3, 19)) for column in columns}
-        for hidden in masks:
-            seen = [hota(counts[column][:, ~mask].sum(1)) for column, mask in hidden.items() if not mask.all()]
-            chosen = changes(logs[np.argsort(-np.mean(seen, 0))[: DRAWS // 4]].mean(0))
-            for column, mask in hidden.items():
-                totals[column] += columns[column].count([chosen])[0, mask].sum(0)
-        return {column: float(hota(total)) for column, total in totals.items()}
-
-    order = {column: np.arange(len(own.sequences)) for column, own in columns.items()}
-    by_sequence = [{column: index % FOLDS == fold for column, index in order.items()} for fold in range(FOLDS)]
-    by_set = [
-        {column: np.full(len(index), COLUMNS[column][0] == folder) for column, index in order.items()}
-        for folder in sorted({folder for folder, _ in COLUMNS.values()})
-    ]
-    draws = {column: hota(own.sum(1)) for column, own in counts.items()}
-    return {
-        "sequences held out": held_out(by_sequence),
-        "data set held out": held_out(by_set),
-        "the median draw": {column: float(np.median(scores)) for column, scores in draws.items()},
-        "the worst draw": {column: float(scores.min()) for column, scores in draws.items()},
-    }
+    drawn, table = {name: scores(name, logs) for name in SETS}, Table()
+    for name, own in drawn.items():
+        others = np.mean([drawn[other] for other in SETS if other.split("-")[0] != name.split("-")[0]], 0)
+        held_out = scores(name, logs[np.argsort(-others)[: DRAWS // 4]].mean(0, keepdims=True))[0]
+        table[name] = {
+            "held out": float(held_out),
+            "median draw": float(np.median(own)),
+            "worst draw": float(own.min()),
+        }
+    return table
 
 
 def main() -> None:
     """Print a table."""
-    tables = {"ours": ours, "peers": others, "folds": folds}
+    tables = {"sets": sets, "ours": ours, "peers": others, "folds": folds}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("table", choices=tables)
     parser.add_argument("data", type=Path)

@@ -33,7 +33,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "relinking": {"relink": lambda paths, embeddings: paths.rows},
     "cuts inside tracks": {"relinking.doubtful_joints": lambda paths: paths.breaks},
     "the camera": {"camera._STILL": np.inf},
-    "dropping clutter": {"completion._BRIEF": 0},
+    "dropping clutter": {"clutter._BRIEF": 0, "clutter._FLASH": 0, "clutter._ROOTED": 0},
     "extending": {"completion._SPARE": np.inf},
     "filling": {"fill": lambda rows, paths: rows},
     "smoothing": {"smoothing._STIFFNESS": 0},

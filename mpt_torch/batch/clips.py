@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from mpt_torch.tracking.detections import SCORE_SLACK
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, is_auto, thresholds
 from mpt_torch.tracking.state import State
-from mpt_torch.tracking.step import REFERENCE_RATE
 
 MAX_DETECTIONS = 10_000  # in one frame; the matching needs memory in proportion to the square
 
@@ -98,15 +97,22 @@ def check_clip(clip: Clip) -> None:
         _whole(clip, 6, "label")
 
 
-def warn_if_untrackable(clip: Clip, settings: Settings) -> None:
-    """Say why a whole video will give no tracks, or other tracks than its user expects."""
+def warn_if_untrackable(clip: Clip, settings: Settings, tracks: int = 1) -> None:
+    """Say why a whole video gave no `tracks`, or other tracks than its user expects."""
     if len(clip.rows) == 0:
         return
     best = np.fmax.reduce(settings.rescaled(clip.rows[:, 5]))
-    if best < np.float32(settings.birth_score) or best <= np.float32(settings.high_score):
+    least = [settings.birth_score, np.nextafter(np.float32(settings.high_score), np.float32(2))]
+    if best < np.float32(max([0, *(own for own in least if not (settings.adaptive and is_auto(own)))])):
         warnings.warn(
-            f"{clip.name}: no track can start, because the best score is {best:.3g}. Lower birth_score "
-            f"({settings.birth_score:g}) and high_score ({settings.high_score:g}), or set score_scale.",
+            f"{clip.name}: no track can start, because the best score is {best:.3g}. "
+            f"Lower {thresholds(settings)}, or set score_scale.",
+            stacklevel=3,
+        )
+    elif settings.adaptive and not tracks:
+        warnings.warn(
+            f"{clip.name}: no track started, because no detection was confident or lasting enough; the best score is "
+            f"{best:.3g}. If such boxes are real, set birth_score and min_score under it, or set score_scale.",
             stacklevel=3,
         )
     if np.abs(clip.rows[0, 1:5]).max() <= 2 and np.abs(clip.rows[:, 1:5]).max() <= 2:
@@ -185,7 +191,8 @@ def _patience(clip: Clip, settings: Settings, stride: int) -> int:
         elapsed = stride if clip.intervals is None else max(float(clip.intervals.min(initial=1)), 1e-3)
     if settings.clock == "seconds":
         elapsed *= REFERENCE_RATE / settings.frame_rate
-    return math.ceil(max(settings.max_age / elapsed, settings.grace_steps)) + 2
+    window = settings.return_window * (REFERENCE_RATE if settings.clock == "seconds" else settings.frame_rate)
+    return math.ceil(max(max(settings.max_age, window) / elapsed, settings.grace_steps)) + 2
 
 
 def _steps(ticks: np.ndarray, length: int, patience: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,10 @@ from mpt_torch.batch.loop import Tracked
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.pipeline import parse_post, postprocess
+from mpt_torch.tracking.changes import with_implied
 from mpt_torch.tracking.configuration import config_of
 from mpt_torch.tracking.presets import numeric_changes
-from mpt_torch.tracking.settings import NUMERIC
+from mpt_torch.tracking.settings import NUMERIC, spelt_changes
 
 Array = Tensor | np.ndarray
 
@@ -56,10 +57,15 @@ def track_videos(
     """
     if isinstance(videos, Array) and videos.ndim != 3:
         raise TypeError("videos must be a list of [rows, 6] tensors or arrays; wrap a single video in a list")
-    videos = list(videos)
+    videos = videos if isinstance(videos, str | Path) else list(videos)
+    if isinstance(videos, str | Path) or any(isinstance(video, str | Path) for video in videos):
+        raise TypeError("track_videos takes detections as arrays; to track video files, use mpt_torch.track_files")
+    overrides = spelt_changes(overrides)
     varied = {name: value for name, value in overrides.items() if name in NUMERIC and _is_series(value)}
     shared = {name: value for name, value in overrides.items() if name not in varied}
     settings = config_of(preset if config is None else None, config, shared).settings
+    for name in varied.keys() & {"confirm_hits", "return_window"}:  # these turn a part on
+        settings = with_implied(settings, {**shared, name: max(map(float, varied[name]), default=1)})
     steps = parse_post(settings.post if post is None else post)
     for name, series in {"embeddings": embeddings, "warps": warps, "predictions": predictions, **varied}.items():
         if series is not None and len(series) != len(videos):
@@ -78,10 +84,11 @@ def track_videos(
             name=f"videos[{index}]",
         )
         plans.append(plan_clip(clip, settings, stride))
-        warn_if_untrackable(clip, plans[-1].settings)
     if device is None:
         device = videos[0].device if videos and isinstance(videos[0], Tensor) else "cpu"
     tracked = run_plans(plans, compile=compile, device=device, batch=batch)
+    for plan, result in zip(plans, tracked, strict=True):
+        warn_if_untrackable(plan.clip, plan.settings, len(result.rows))
     return [finish(plan, result, steps, stride) for plan, result in zip(plans, tracked, strict=True)]
 
 
@@ -89,7 +96,7 @@ def finish(plan: Plan, tracked: Tracked, post: Sequence[str], stride: int) -> Te
     """Report what was ignored in a whole video, and post-process its tracks: `[rows, 9]`."""
     clip = plan.clip
     warn_if_ignored(clip.name, tracked.ignored)
-    evidence = Evidence(clip.rows, clip.embeddings, clip.warps, clip.first_frame, stride)
+    evidence = Evidence(clip.rows, clip.embeddings, clip.warps, clip.first_frame, stride, clip.intervals)
     return postprocess(tracked.rows, post, plan.settings, evidence)
 
 

@@ -13,11 +13,11 @@ from mpt_torch.batch.videos import finish
 from mpt_torch.offline.pipeline import parse_post
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.presets import numeric_changes
-from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.settings import NUMERIC, Settings, Values, is_auto
 from mpt_torch.tracking.step import step
 from mpt_torch.tracking.tracker import Tracker
 
-_FACTS = ("score_scale", "score_offset", "frame_rate")  # these describe the input
+_FACTS = ("score_scale", "score_offset", "frame_rate", "frame_width", "frame_height")  # these describe the input
 _SHARE_REACH = 0.2
 _FACTORS = {"_noise": 3.0, "_distance": 1.4, "max_age": 3.0, "max_fading": 1.1}  # by how a name ends
 _FACTOR = 2.0
@@ -35,6 +35,8 @@ def default_range(name: str, settings: Settings) -> Range | None:
     """A range around the present value, which knows the setting's unit. None where that is 0, for "off"."""
     limits = Settings.model_json_schema()["properties"][name]
     value, least, most = getattr(settings, name), limits.get("minimum", 0), limits.get("maximum", math.inf)
+    if is_auto(value):  # any number would turn the adaptation off, so the whole range is as likely
+        return Range(0.1, 0.9)
     if most == 1 and "minimum" in limits:
         return Range(max(round(value - _SHARE_REACH, 6), least), min(round(value + _SHARE_REACH, 6), most))
     factor = next((factor for ending, factor in _FACTORS.items() if name.endswith(ending)), _FACTOR)
@@ -45,7 +47,7 @@ def choose_ranges(settings: Settings, used: set[str], given: Sequence[str] = ())
     """Ranges for the `used` settings or, if any are `given` as KEY or KEY=LOW:HIGH[:log], for those alone."""
     if not given:
         ranges = {name: default_range(name, settings) for name in NUMERIC if name in used and name not in _FACTS}
-        return {name: own for name, own in ranges.items() if own}
+        return {name: own for name, own in ranges.items() if own and not is_auto(getattr(settings, name))}
     return dict(_parse(text, settings) for text in given)
 
 
@@ -80,6 +82,9 @@ class _Watched(Mapping[str, Any]):
         self._names.add(name)
         return self._subject[name]
 
+    def __or__(self, more: Mapping[str, Any]) -> "_Watched":
+        return _Watched(self._subject | more, self._names)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._subject)
 
@@ -95,7 +100,9 @@ def used_settings(plans: Sequence[Plan], stride: int) -> set[str]:
     state = Tracker(settings).init_state(1, 2, optional.embedding_dim)
     embeddings = torch.ones(1, 1, optional.embedding_dim) if optional.embedding_dim else None
     detections = Detections(torch.tensor([[[0.0, 0, 1, 1]]]), torch.ones(1, 1), embeddings=embeddings)
-    step(settings, values, state, detections, torch.eye(3)[None] if optional.warps else None, torch.ones(1))
+    step(
+        settings, cast(Values, values), state, detections, torch.eye(3)[None] if optional.warps else None, torch.ones(1)
+    )
     if post := parse_post(settings.post):
         # Post-processing reads a setting only where it has work for it, so it needs real tracks.
         plan = max(plans, key=lambda plan: (plan.clip.embeddings is not None, plan.crowd > 0, -plan.steps))

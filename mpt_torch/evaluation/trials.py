@@ -12,13 +12,15 @@ from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Clip, Plan, plan_clip
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.batch.videos import finish
-from mpt_torch.evaluation.hota import Truth
-from mpt_torch.evaluation.truth import find_truths
+from mpt_torch.evaluation.hota import Truth, load_truths
+from mpt_torch.evaluation.truth import Named, find_truths
 from mpt_torch.io.sources.discovery import Source, find_sources
+from mpt_torch.io.sources.stored import StoredDetections
 from mpt_torch.io.tables import mot
 from mpt_torch.offline.pipeline import parse_post
 from mpt_torch.tracking.presets import Config
 from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.time_steps import intervals_of
 
 _MEMORY = 1 << 30  # bytes for the streams that are tracked at once
 _ROW_BYTES = 160
@@ -45,29 +47,34 @@ def load_labelled(
 ) -> list[Labelled]:
     """The sources in `paths`, with `gt/gt.txt` from their own folder or from the one of their name in `truth_root`."""
     truths = find_truths(truth_root) if truth_root else {}
-    sequences, unlabelled = [], []
+    clips, files, detections, unlabelled = [], {}, {}, []
     for source in find_sources(paths):
         if not (file := truths.get(source.name, source.path / "gt/gt.txt")).is_file():
             unlabelled.append(source.name)
             continue
-        truth = mot.read_tracks(file)
-        clip = _stored(source, config, stride, embeddings and config.settings.appearance_distance != "none", warps)
-        scene = hashlib.sha256(truth.tobytes()).hexdigest()
-        sequences.append(Labelled(clip, Truth(source.name, truth, benchmark, stride), scene))
-    if not sequences:
+        clip, names = _stored(
+            source, config, stride, embeddings and config.settings.appearance_distance != "none", warps
+        )
+        clips.append(clip)
+        files[source.name], detections[source.name] = file, Named(clip.rows, names)
+    if not clips:
         raise ValueError("no source has ground truth: put gt/gt.txt in each sequence folder, or give --truth")
     if unlabelled:
         warnings.warn(f"left out, for lack of ground truth: {', '.join(unlabelled)}", stacklevel=2)
-    return sequences
+    scored = load_truths(files, detections, benchmark, stride)
+    scenes = {name: hashlib.sha256(mot.read_tracks(file).tobytes()).hexdigest() for name, file in files.items()}
+    return [Labelled(clip, scored[clip.name], scenes[clip.name]) for clip in clips]
 
 
-def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps: bool) -> Clip:
+def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps: bool) -> tuple[Clip, dict[int, str]]:
+    """The source's detections, and the names of their classes."""
     if source.error or source.detections is None:
         raise ValueError(source.error or f"{source.path} has no stored detections; make them with `mpt detect`")
     if stride % source.stride:
         raise ValueError(f"{source.path} was detected with stride {source.stride}; give a multiple of it as --stride")
-    rows = mot.read_detections(source.detections, source.classes)
-    clip = Clip(rows, settings=config.changes_for(source.name, source.frame_rate), name=source.name)
+    stored = StoredDetections(source)
+    rows = stored.whole()
+    clip = Clip(rows, settings=config.changes_for(source.name, source.frame_rate, source.size), name=source.name)
     if embeddings and source.embeddings:
         clip.embeddings = mot.read_embeddings(source.embeddings, len(rows))
     if warps and source.warps:
@@ -75,8 +82,8 @@ def _stored(source: Source, config: Config, stride: int, embeddings: bool, warps
         if source.length and len(clip.warps) > max(source.length, rows[:, 0].max(initial=0) + 1):
             raise ValueError(f"{source.warps} has {len(clip.warps)} warps for {source.length} frames")
     if source.times and source.frame_rate:
-        clip.intervals = np.append(1, (np.diff(mot.read_times(source.times)) * source.frame_rate).round(4))
-    return clip
+        clip.intervals = np.append(1, intervals_of(mot.read_times(source.times), source.frame_rate))
+    return clip, stored.class_names
 
 
 @dataclass

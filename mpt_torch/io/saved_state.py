@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from mpt_torch.system.atomic import atomic_path
+from mpt_torch.tracking.migration import from_upright, upright_twin
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.tracker import Tracker
@@ -59,7 +60,10 @@ def save_state(
 
 
 def load_state(path: str | Path, tracker: Tracker | Settings, device: torch.device | str = "cpu") -> State:
-    """Read a state for `tracker`, whose numeric settings and `solver_budget` alone may differ from the writer's."""
+    """Read a state for `tracker`, whose numeric settings and `solver_budget` alone may differ from the writer's.
+
+    A state of `upright`, which was the first release's `default`, also loads into `default` and keeps its ids.
+    """
     return read_saved(path, tracker).state.to(device)
 
 
@@ -70,11 +74,12 @@ def read_saved(path: str | Path, tracker: Tracker | Settings) -> Saved:
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
-            _check_metadata(metadata, settings)
+            writer = _writer_settings(metadata, settings)
             # Copied, as the reader maps the file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         extras = {name.removeprefix(_EXTRA): tensors.pop(name) for name in list(tensors) if name.startswith(_EXTRA)}
-        return Saved(_fitting_state(tensors, settings), extras, _mapping(metadata, "notes"))
+        state = _fitting_state(tensors, writer)
+        return Saved(state if writer is settings else from_upright(state), extras, _mapping(metadata, "notes"))
     except SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a saved state: {error}") from None
     except ValueError as error:
@@ -91,17 +96,21 @@ def _mapping(metadata: Mapping[str, str], key: str) -> dict[str, Any]:
     return content
 
 
-def _check_metadata(metadata: Mapping[str, str], settings: Settings) -> None:
+def _writer_settings(metadata: Mapping[str, str], settings: Settings) -> Settings:
+    """`settings`, or those of `upright` where `default` can go on from its state."""
     if metadata.get("format") != FORMAT:
         raise ValueError("not a saved tracker state")
     if (version := metadata.get("version")) != str(FORMAT_VERSION):
         raise ValueError(f"state version {version} needs a newer mpt_torch; this one reads version {FORMAT_VERSION}")
     # A setting that the writer did not know yet had its base value.
     theirs, ours = {**_structure(Settings()), **_mapping(metadata, "settings")}, _structure(settings)
+    if twin := upright_twin(theirs, settings):
+        return twin
     if differences := [
         f"{key}={value}, not {ours.get(key)}" for key, value in theirs.items() if ours.get(key) != value
     ]:
         raise ValueError(f"the state was saved with other settings: {'; '.join(differences)}")
+    return settings
 
 
 def _fitting_state(tensors: Mapping[str, Tensor], settings: Settings) -> State:

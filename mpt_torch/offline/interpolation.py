@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,8 +27,10 @@ def fill_gaps(rows: np.ndarray, max_gap: float, min_length: float, stride: int =
     return interpolate(rows, fill)[0]
 
 
-def interpolate(rows: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fill the gaps marked in `fill` `[R - 1]`.
+def interpolate(
+    rows: np.ndarray, fill: np.ndarray, times: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fill the gaps marked in `fill` `[R - 1]`, in proportion to the `times` of their frames.
 
     Returns:
         All the rows, the positions `[N]` of the new ones among them, and the given row `[N]` that each comes after.
@@ -38,8 +41,9 @@ def interpolate(rows: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndar
     before = gaps[gap]
     added = rows.take(before, 0)
     moving = slice(BOX.start, LABEL)  # the box and the score
-    added[:, moving] += (rows[before + 1, moving] - added[:, moving]) * ((place + 1) / (missing[before] + 1))[:, None]
     added[:, FRAME] += place + 1
+    start, now, stop = (times(frames) for frames in (rows[before, FRAME], added[:, FRAME], rows[before + 1, FRAME]))
+    added[:, moving] += (rows[before + 1, moving] - added[:, moving]) * ((now - start) / (stop - start))[:, None]
     added[:, SOURCE] = -1
     filled = rows.repeat(np.append(missing, 0) + 1, 0)
     new = before + np.arange(1, len(before) + 1)

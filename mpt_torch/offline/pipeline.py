@@ -11,7 +11,8 @@ from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.interpolation import fill_gaps, smooth
 from mpt_torch.offline.link import link
 from mpt_torch.offline.rows import by_frame, by_track
-from mpt_torch.tracking.settings import Settings, nearest
+from mpt_torch.tracking.names import hint, spelt_out
+from mpt_torch.tracking.settings import Settings
 
 
 def _linear(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
@@ -33,12 +34,12 @@ STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {
 
 def parse_post(post: str) -> list[str]:
     """The step names in `none`, or in a list joined by commas."""
-    names = [name.strip() for name in post.split(",")]
+    choices = ["none", *STEPS]
+    names = [spelt_out(name.strip(), choices) for name in post.split(",")]
     for name in names:
-        if name not in (choices := ["none", *STEPS]):
+        if name not in choices:
             raise ValueError(
-                f"unknown post-processing {name!r}; did you mean {nearest(name, choices)!r}? "
-                f"The steps are {', '.join(choices)}"
+                f"unknown post-processing {name!r}{hint(name, choices)} The steps are {', '.join(choices)}"
             )
     return [name for name in names if name != "none"]
 

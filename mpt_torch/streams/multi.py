@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mpt_torch.streams.state_pool import MALFORMED, OUTSIDE, UNPROVEN, StatePool
 from mpt_torch.streams.stream import ID_BLOCK, Numbering, Stream
 from mpt_torch.tracking.configuration import Preset, config_of
 from mpt_torch.tracking.presets import numeric_changes
+from mpt_torch.tracking.report import velocities
 
 
 class MultiStreamTracker:
@@ -23,7 +25,8 @@ class MultiStreamTracker:
     Args:
         preset: a preset's name, or a `Tracker`; or else `config`, a config file. Keywords override settings.
         device: where the step runs.
-        compile: True compiles the step, once for all sizes; None uses it if it is cached.
+        compile: None runs the step in ONNX Runtime, and changes to the compiled step once that is cached or, for a
+            long stream, has been built in the background. True compiles before the first frame. False runs it eagerly.
         unique_ids: add 10^9 times the stream's number to its ids.
         embedding_dim, warps: announce these inputs, so that their first use does not need another compile.
         cuda_graphs: replay the step as a graph on a CUDA device.
@@ -32,6 +35,12 @@ class MultiStreamTracker:
         ended: for the streams in which the last `update` ended tracks, their ids.
         revisions: likewise `[K, 9]`, the rows of earlier frames that it replaces, and how many updates ago they came.
         unproven: the streams whose matching in the last `update` ran out of `solver_budget`.
+
+    Example:
+        >>> cameras = MultiStreamTracker()
+        >>> tracks = cameras.update({"door": [[10, 20, 50, 120, 0.9]], "lobby": None})
+        >>> tracks["door"][:, 4].tolist()
+        [1.0]
     """
 
     def __init__(
@@ -71,7 +80,8 @@ class MultiStreamTracker:
 
         Args:
             detections: by name, `[M, 5 or 6]` x1, y1, x2, y2, score, class as an array or tensor; `Detections` without
-                the batch axis; `supervision.Detections`; or None for a frame with nobody in it.
+                the batch axis; a dict of `boxes`, `scores` and `labels`; `supervision.Detections`; an Ultralytics
+                result; or None for a frame with nobody in it.
             times: by name, the frame's time in seconds. Without it, a frame is the one after the stream's last.
             embeddings: by name, `[M, D]`.
             warps: by name, `[3, 3]` or `[2, 3]` from the stream's last frame to this one.
@@ -168,6 +178,31 @@ class MultiStreamTracker:
     def lost(self, name: Hashable) -> np.ndarray:
         """`[K, 8]` as from `update`: the predicted boxes of the tracks that the stream's last frame did not show."""
         return self._stream(name).lost()
+
+    def velocity(self, name: Hashable) -> np.ndarray:
+        """`[K, 3]` id, vx, vy for the stream's last `update`: how fast each centre moves, in pixels a second.
+
+        Camera motion that was given as warps is left out. With `filter: none` there is no estimate, and it is NaN.
+        """
+        stream, state = self._stream(name), self._pool.state
+        moving = velocities(self.settings, state, stream.settings.frame_rate)[stream.row]
+        return stream.velocities(state.ids[stream.row].numpy(force=True), moving.numpy(force=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Engines hold native code, so a pickle has the state alone, on the CPU."""
+        pool = self._pool
+        rows = {name: pool.state[stream.row].to("cpu") for name, stream in self._streams.items()}
+        streams = {name: replace(stream, alive=set(stream.alive)) for name, stream in self._streams.items()}
+        return vars(self) | {"_pool": (pool.optional, pool.compile, pool.graphs, rows), "_streams": streams}
+
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        vars(self).update(kept)
+        optional, compile, graphs, rows = kept["_pool"]
+        self._pool = StatePool(self.settings, optional, compile, graphs)
+        self._pool.reserve(len(rows))
+        for name, stream in self._streams.items():
+            stream.row = self._pool.take(stream.settings)
+            self._pool.put(stream.row, rows[name])
 
     def ignored(self, name: Hashable) -> int:
         """How many malformed detections the stream has brought."""

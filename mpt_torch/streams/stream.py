@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpt_torch.engines.stream_step import ID, INDEX, LOST
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.settings import Settings, thresholds
+from mpt_torch.tracking.time_steps import frames_between
 
 ID_BLOCK = 10**9  # unique ids are the stream's number times this, plus its own ids
 MAX_NUMBER = 2**53 // ID_BLOCK - 1  # so that they are exact in float64
@@ -63,10 +64,9 @@ class Stream:
             finite = False
         if not finite:
             raise ValueError(f"stream {self.name!r}: the time must be a number of seconds, not {time!r}")
-        if self.time is None or (seconds := float(time) - self.time) <= 0:
+        if self.time is None or float(time) <= self.time:
             return 1.0
-        # Rounded, or the stamps' own rounding would decide whether a track has outlived `max_age`.
-        return min(round(seconds * self.settings.frame_rate, 3), 1e6)
+        return min(frames_between(self.time, min(float(time), self.time + 1e9), self.settings.frame_rate), 1e6)
 
     def record(self, report: np.ndarray, time: Any, detections: int) -> tuple[np.ndarray, list[int]]:
         """Take a frame's report `[N, 8]`. Gives the visible tracks in their detections' order, and the ended ids."""
@@ -81,6 +81,12 @@ class Stream:
         if detections and self.barren < math.inf:
             self._watch_start(tracks)
         return tracks, self.public(gone) if gone else []
+
+    def velocities(self, ids: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        """`[K, 3]` id and velocity of the last frame's tracks, from those of the slots: `[N]` and `[N, 2]`."""
+        shown = np.zeros((0, 8)) if self.report is None else self.report[self.report[:, INDEX] >= 0]
+        wanted, order = shown[shown[:, INDEX].argsort(), ID], ids.argsort()
+        return np.column_stack([wanted + self.offset, velocities[order[ids[order].searchsorted(wanted)]]])
 
     def public(self, ids: set[float]) -> list[int]:
         """`ids` as the caller knows them."""
@@ -104,7 +110,7 @@ class Stream:
         if self.barren == _BARREN_FRAMES:
             self._warn(
                 f"no track has started in {_BARREN_FRAMES} frames with detections. If the scores are low, lower "
-                f"birth_score ({self.settings.birth_score:g}) and high_score ({self.settings.high_score:g})"
+                f"{thresholds(self.settings)}"
             )
         if len(tracks) and np.abs(tracks[:, :4]).max() <= 2:
             self._warn("the boxes look normalised to 0..1; scale them to pixels for the best result")

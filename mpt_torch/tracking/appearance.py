@@ -4,23 +4,29 @@ import torch
 from torch import Tensor
 
 from mpt_torch.tracking.settings import Settings, Values
-from mpt_torch.tracking.state import Memory
+from mpt_torch.tracking.state import Gallery, Memory
 
 
 def empty_memory(settings: Settings, like: Tensor, embedding_dim: int) -> Memory:
     """Memory for the slots of `like` `[B, N]`, in its precision and on its device."""
     total, count = like.new_zeros(*like.shape, embedding_dim), torch.zeros_like(like)
+    gallery = None
+    if settings.return_slots:
+        age = like.new_zeros(like.shape[0], settings.return_slots)
+        gallery = Gallery(age.long(), age.long(), age, age.new_zeros(*age.shape, embedding_dim), age[:, 0].long())
     if settings.appearance_memory == "ema":
-        return Memory(total, count)
+        return Memory(total, count, gallery=gallery)
     bank = like.new_zeros(*like.shape, settings.bank_size + 1, embedding_dim)
-    return Memory(total, count, bank, torch.zeros_like(like, dtype=torch.int64))
+    return Memory(total, count, bank, torch.zeros_like(like, dtype=torch.int64), gallery)
 
 
-def _inverse_length(vectors: Tensor) -> Tensor:
+def inverse_length(vectors: Tensor) -> Tensor:
+    """`[B, N, 1]` for `vectors` `[B, N, D]`; finite for a vector of zeros."""
     return (vectors * vectors).sum(2, keepdim=True).clamp(min=1e-12).rsqrt()
 
 
-def _from_similarity(settings: Settings, cosine: Tensor) -> Tensor:
+def from_similarity(settings: Settings, cosine: Tensor) -> Tensor:
+    """The distance between unit vectors with this `cosine`, of any shape."""
     return 1 - cosine if settings.appearance_distance == "cosine" else (2 - 2 * cosine).clamp(min=1e-12).sqrt()
 
 
@@ -29,13 +35,13 @@ def appearance_distance(settings: Settings, memory: Memory, features: Tensor) ->
     strategy, columns = settings.appearance_memory, features.transpose(1, 2)
     count = memory.count.clamp(min=1)[:, :, None]
     if strategy in ("mean_feature", "ema"):
-        return _from_similarity(settings, memory.total @ columns * _inverse_length(memory.total))
+        return from_similarity(settings, memory.total @ columns * inverse_length(memory.total))
     if strategy == "mean" and settings.appearance_distance == "cosine":  # linear, so the sum is enough
         return 1 - memory.total @ columns / count
 
     assert memory.bank is not None and memory.cursor is not None
     ring = memory.bank.shape[2]
-    each = _from_similarity(settings, memory.bank.flatten(1, 2) @ columns).unflatten(1, (-1, ring))
+    each = from_similarity(settings, memory.bank.flatten(1, 2) @ columns).unflatten(1, (-1, ring))
     recency = (memory.cursor[:, :, None] + ring - 1 - torch.arange(ring, device=features.device)) % ring
     kept = (recency < count)[:, :, :, None]
     least, mean = torch.where(kept, each, 2).amin(2), torch.where(kept, each, 0).sum(2) / count
@@ -55,8 +61,8 @@ def remember(
     if memory.bank is None or memory.cursor is None:
         momentum = torch.where(count > 0, values["ema_momentum"], 0)[:, :, None]
         average = momentum * total + (1 - momentum) * features
-        total = torch.where(fresh[:, :, None], average * _inverse_length(average), total)
-        return Memory(total, torch.where(fresh, 1, count))
+        total = torch.where(fresh[:, :, None], average * inverse_length(average), total)
+        return Memory(total, torch.where(fresh, 1, count), gallery=memory.gallery)
 
     streams = torch.arange(count.shape[0], device=count.device)[:, None]
     slots = torch.arange(count.shape[1], device=count.device)
@@ -67,4 +73,4 @@ def remember(
     write = memory.bank.index_put if needs_history else memory.bank.index_put_
     bank = write((streams, slots, memory.cursor), features)
     count = torch.where(fresh, (count + 1).clamp(max=settings.bank_size), count)
-    return Memory(total, count, bank, torch.where(fresh, oldest, memory.cursor))
+    return Memory(total, count, bank, torch.where(fresh, oldest, memory.cursor), memory.gallery)

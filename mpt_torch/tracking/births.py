@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.boxes import all_pairs, intersection_and_union
+from mpt_torch.tracking.adaptation.scores import may_start
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.matching import Matches
@@ -24,6 +25,8 @@ class Births(NamedTuple):
 
 def newcomers(settings: Settings, values: Values, state: State, seen: Observed, matches: Matches) -> Tensor:
     """`[B, M]`: confident detections that no track took and that no updated track covers."""
+    if settings.adaptive:  # what covers a candidate is weighed when it is confirmed
+        return may_start(values, seen) & ~_taken(seen, matches.detection)
     columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=seen.scores.device)
     # Floats, above 0 for a claim: compiled CPU code stores a mask of this size a byte at a time.
     claims = torch.where(matches.detection.to(columns.dtype)[:, :, None] == columns, 1.0, -1.0)
@@ -36,6 +39,12 @@ def newcomers(settings: Settings, values: Values, state: State, seen: Observed, 
         claims = torch.where(claims > 0, 1, shared - limit * union)
     wanted = seen.high & (seen.scores >= values["birth_score"]) & (claims.amax(1) <= 0)
     return wanted if matches.reserved is None else wanted & ~matches.reserved
+
+
+def _taken(seen: Observed, index: Tensor) -> Tensor:
+    """`[B, M]`: the detections in `index` `[B, N]`."""
+    claims = (index >= 0).to(seen.scores.dtype)
+    return torch.zeros_like(seen.scores).scatter_reduce(1, index.clamp(min=0), claims, "amax") > 0
 
 
 def find_slots(wanted: Tensor, free: Tensor) -> Births:

@@ -62,7 +62,10 @@ def check_arguments(settings: Settings, state: State, detections: Detections, wa
 
 def _check_state(settings: Settings, state: State) -> None:
     motion, memory, pool = state.motion, state.memory, state.hypotheses
+    gallery = memory.gallery.ids.shape[1] if memory is not None and memory.gallery is not None else 0
     made_with = {
+        "adaptive": (state.statistics is not None) == settings.adaptive,
+        "return_slots": memory is None or gallery == settings.return_slots,
         "filter": (len(motion.mean) == 1) == (settings.filter == "none"),
         "remove_duplicates": (state.lifetime is not None) == settings.remove_duplicates,
         "postpone_missing or postpone_surplus": (pool is not None) == settings.postpones,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpt_torch.tracking.presets import Config, load_config, load_preset
-from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.presets import Config, as_asked, load_config, load_preset
+from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
 from mpt_torch.tracking.tracker import Tracker
 
 Preset = str | Settings | Config | Tracker
@@ -26,5 +26,7 @@ def config_of(preset: Preset | None, config: str | Path | None, overrides: Mappi
         preset = load_config(config) if config is not None else load_preset(preset or "default")
     chosen = Config(preset) if isinstance(preset, Settings) else preset
     return Config(
-        chosen.settings.changed(overrides), chosen.sequences, chosen.rate_is_named or "frame_rate" in overrides
+        as_asked(chosen.settings, overrides),
+        chosen.sequences,
+        chosen.rate_is_named or "frame_rate" in spelt_changes(overrides),
     )

@@ -42,7 +42,7 @@ class Detections:
     adjacent_iou: Tensor | None = None
 
 
-pytree.register_dataclass(Detections, serialized_type_name="mpt_torch.Detections")
+torch.export.register_dataclass(Detections, serialized_type_name="mpt_torch.Detections")
 
 
 class Observed(NamedTuple):
@@ -57,6 +57,7 @@ class Observed(NamedTuple):
     features: Tensor | None  # [B, M, D] of unit length, or zero
     has_feature: Tensor | None  # [B, M]
     given: Detections  # as they came, but with M > 0
+    trust: Tensor | None = None  # [B, M] in 0..1, from low to high, in an adaptive tracker
 
 
 def with_predictions(detections: Detections, packed: Tensor) -> Detections:

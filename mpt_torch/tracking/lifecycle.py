@@ -13,6 +13,8 @@ from mpt_torch.tracking.state import State
 
 def confirmed(settings: Settings, values: Values, state: State) -> Tensor:
     """`[B, N]`: the tracks that are not tentative."""
+    if settings.adaptive:
+        return state.ids > 0
     return state.hits >= (values["confirm_hits"] if settings.tentative else 0)
 
 
@@ -34,7 +36,7 @@ def count_hits(settings: Settings, state: State, matched: Tensor, lost: Tensor) 
 def retire(settings: Settings, values: Values, state: State) -> State:
     """End the tracks that were lost for too long, and the tentative ones that were missed."""
     patience = values["max_age"]
-    if settings.tentative and not settings.reconfirm:
+    if settings.adaptive or (settings.tentative and not settings.reconfirm):
         patience = torch.where(confirmed(settings, values, state), patience, 0)
     return replace(state, ids=torch.where(state.age > patience, 0, state.ids))
 
@@ -55,7 +57,7 @@ def remove_duplicates(settings: Settings, values: Values, state: State) -> State
 def shown(settings: Settings, values: Values, state: State, boxes: Tensor) -> Tensor:
     """`[B, N]`: the tracks to report, given their `boxes` `[B, 4, N]`."""
     visible = state.ids > 0
-    if settings.tentative:
+    if settings.tentative and not settings.adaptive:
         visible = visible & confirmed(settings, values, state)
     if settings.output_filter:
         width, height = (boxes[:, 2:] - boxes[:, :2]).unbind(1)

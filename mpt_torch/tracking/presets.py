@@ -1,5 +1,6 @@
 """Presets and config files: YAML mappings of settings, read without running any code from them."""
 
+import functools
 import re
 import warnings
 from collections.abc import Mapping
@@ -10,7 +11,9 @@ from typing import Any
 import yaml
 
 from mpt_torch.system.text import is_unicode, read_text
-from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
+from mpt_torch.tracking.changes import needs_fixed_tracker, warn_if_unread, with_implied
+from mpt_torch.tracking.names import hint, likely, spelt_out
+from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
 
 FORMAT_VERSION = 1
 _KEYS = ("version", "preset", "sequences")
@@ -32,10 +35,14 @@ class Config:
         """Whether the setting `frame_rate` overrules the rates that sources state."""
         return self.rate_is_named or self.settings.frame_rate != Settings.model_fields["frame_rate"].default
 
-    def changes_for(self, name: str, stated_rate: float | None) -> dict[str, float]:
-        """The numeric settings of its own for a source that states this frame rate."""
-        rate = {"frame_rate": stated_rate} if stated_rate and not self.fixed_rate else {}
-        return rate | dict(self.sequences.get(name, {}))
+    def changes_for(
+        self, name: str, stated_rate: float | None, size: tuple[int, int] | None = None
+    ) -> dict[str, float]:
+        """The numeric settings of its own for a source that states this frame rate, and this height and width."""
+        own = {"frame_rate": stated_rate} if stated_rate and not self.fixed_rate else {}
+        if size and self.settings.adaptive and not self.settings.frame_width:
+            own |= {"frame_height": float(size[0]), "frame_width": float(size[1])}
+        return own | dict(self.sequences.get(name, {}))
 
 
 def preset_names() -> list[str]:
@@ -45,11 +52,36 @@ def preset_names() -> list[str]:
 
 def load_preset(name: str) -> Settings:
     """The settings of a preset."""
-    if name not in (names := preset_names()):
-        raise ValueError(
-            f"unknown preset {name!r}; did you mean {nearest(str(name), names)!r}? The presets are {', '.join(names)}"
-        )
-    return load_config(_PRESETS / f"{name}.yaml").settings
+    names = preset_names()
+    if (name := spelt_out(str(name), names)) not in names:
+        raise ValueError(f"unknown preset {name!r}{hint(name, names)} The presets are {', '.join(names)}")
+    return _read_preset(name)
+
+
+@functools.cache
+def _read_preset(name: str) -> Settings:
+    content = yaml.safe_load((_PRESETS / f"{name}.yaml").read_text(encoding="utf-8"))
+    base = _read_preset(content["preset"]) if "preset" in content else Settings()
+    return base.changed({key: value for key, value in content.items() if key not in _KEYS})
+
+
+def as_asked(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """`settings` with a user's `changes`, and a warning for each that has no effect.
+
+    The parts of `default` go together. Choosing another filter, distance or matching makes the change to `upright`.
+    """
+    if not changes:
+        return settings
+    if parts := needs_fixed_tracker(settings, changes):
+        if parts != ["adaptive"]:
+            warnings.warn(f"`default` has its own {parts[0]}, so the preset `upright` takes its place", stacklevel=3)
+        usual = load_preset("default").model_dump()
+        own = {name: value for name, value in settings.model_dump().items() if value != usual[name]}
+        settings = load_preset("upright").changed(own)
+    changed, named = with_implied(settings, changes), spelt_changes(changes)
+    if 2 * len(named) < len(Settings.model_fields):  # a file that lists every setting means no single one
+        warn_if_unread(changed, [name for name in named if getattr(changed, name) != getattr(settings, name)])
+    return changed
 
 
 def load_config(path: str | Path) -> Config:
@@ -73,7 +105,7 @@ def load_config(path: str | Path) -> Config:
 def dump_config(settings: Settings, sequences: Mapping[str, Mapping[str, float]] | None = None) -> str:
     """The text of a config file that holds every setting, so that it does not depend on a preset."""
     own = {"sequences": {name: dict(changes) for name, changes in sequences.items()}} if sequences else {}
-    return yaml.safe_dump({"version": FORMAT_VERSION, **settings.model_dump(), **own}, sort_keys=False)
+    return yaml.safe_dump({"version": FORMAT_VERSION, **settings.model_dump(mode="json"), **own}, sort_keys=False)
 
 
 class _Loader(yaml.SafeLoader):
@@ -105,7 +137,7 @@ def _parse(content: Any) -> Config:
         raise ValueError(f"config version {version!r} is unknown; this release reads version {FORMAT_VERSION}")
     base = load_preset(_value("preset", content.pop("preset"))) if "preset" in content else Settings()
     sequences = content.pop("sequences", None) or {}
-    settings = base.changed(_changes(content))
+    settings = as_asked(base, _changes(content))
     if not isinstance(sequences, dict) or not all(isinstance(changes, dict) for changes in sequences.values()):
         raise ValueError("`sequences` maps each name to lines of the form `setting: value`")
     return Config(settings, {name: numeric_changes(settings, _changes(own)) for name, own in sequences.items()})
@@ -113,7 +145,7 @@ def _parse(content: Any) -> Config:
 
 def _changes(content: Mapping[str, Any]) -> dict[str, Any]:
     for name in content.keys() - Settings.model_fields.keys():
-        if (guess := nearest(name, [*Settings.model_fields, *_KEYS])) in _KEYS and guess != name:
+        if (guess := likely(name, [*Settings.model_fields, *_KEYS])) in _KEYS and guess != name:
             raise ValueError(f"unknown setting {name!r}; did you mean {guess!r}?")
     return {name: _value(name, value) for name, value in content.items()}
 
@@ -131,7 +163,8 @@ def _value(name: str, value: Any) -> Any:
 
 def numeric_changes(settings: Settings, changes: Mapping[str, Any]) -> dict[str, float]:
     """Validate the settings of one stream of a batch."""
-    changed = settings.changed(changes)
+    changed, changes = settings.changed(changes), spelt_changes(changes)
     if structural := [name for name in changes if name not in NUMERIC]:
         raise ValueError(f"{structural[0]} holds for a whole batch; only numeric settings can differ per stream")
+    warn_if_unread(changed, [name for name in changes if getattr(changed, name) != getattr(settings, name)])
     return {name: getattr(changed, name) for name in changes}

@@ -8,15 +8,30 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 from torch import Tensor
+
+from mpt_torch.tracking.names import hint, spelt_out, unknown_setting
 
 TrackedDistance = Literal["displacement", "tracked_iou", "tracked_sum"]
 MotionDistance = Literal["iou", "giou", "diou", "ciou", "l2", "mahalanobis", "rda", "buffered", TrackedDistance]
-Values = Mapping[str, Tensor]
-"""The numeric settings by name, each `[B, 1]` or `[1, 1]`."""
+Values = dict[str, Tensor]
+"""The numeric settings by name, each `[B, 1]` or `[1, 1]`. The step adds `elapsed` and a stream's own estimates."""
+
+REFERENCE_RATE = 30.0  # `clock: seconds` counts frames of this rate, at which the papers chose their constants
+# How a threshold of `auto` is held: a fair guess for whoever reads it as a number, and one that nobody would type.
+AUTO = 2459 / 4096
+ADAPTIVE_PARTS = {
+    **dict.fromkeys(["acceleration", "divergence_noise", "fading", "score_fusion", "overlap_gate", "reconfirm"], False),
+    **dict.fromkeys(["postpone_missing", "postpone_surplus", "remove_duplicates"], False),
+    **{"filter": "botsort", "nsa": "variance", "preserve": "size", "preserve_when": "lost", "fusion": "sum"},
+    **{"motion_distance": "buffered", "low_distance": "buffered", "gate": "none", "low_to_inactive": True},
+    **{"matching": "combined", "rematch": "none"},
+}
+"""An adaptive tracker has its own filter and distance, so these settings are fixed in it."""
 
 _DISTANCES = ("motion_distance", "gate", "low_distance", "rematch_distance")
+_THRESHOLDS = ("high_score", "birth_score")
 _NEED_COVARIANCE = ("mahalanobis", "buffered")
 
 
@@ -33,12 +48,20 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    adaptive: bool = Field(
+        False, description="Learn each stream's motion and scale of scores, and show a track once it has evidence."
+    )
+
     # Scores
     score_scale: float = _number(1.0, "Scores are multiplied by this first: 0.01 for per cent.", gt=0)
     score_offset: float = Field(0.0, description="Added to the scores after `score_scale`.")
     min_score: float = _share(0.1, "Detections below this are dropped (s_min).")
-    high_score: float = _share(0.6, "Detections above this are high, the others low (s_track).")
-    birth_score: float = _share(0.7, "A detection needs this much to start a track (s_init).")
+    high_score: float = _share(
+        0.6, "Detections above this are high, the others low (s_track). `default` also takes `auto`."
+    )
+    birth_score: float = _share(
+        0.7, "A detection needs this much to start a track (s_init). `default` also takes `auto`."
+    )
 
     # Time
     clock: Literal["frames", "steps", "seconds"] = Field(
@@ -154,7 +177,20 @@ class Settings(BaseModel):
     )
     reconfirm: bool = Field(False, description="As in SORT, a miss ends no tentative track but restarts every count.")
 
+    # Returns
+    return_window: float = _number(
+        0.0, "Somebody who returns within so many seconds gets the old id by appearance. 0 is off.", ge=0, le=3600
+    )
+    max_return_distance: float = _number(
+        0.4, "Limit for a return, where 0 is the usual distance within one track and 1 that between two.", gt=0
+    )
+    return_slots: int = Field(
+        0, ge=0, le=10_000, description="Ended tracks that a stream remembers. A `return_window` makes it 128."
+    )
+
     # Duplicates and output
+    frame_width: float = _number(0.0, "Results stay inside a frame of this size, if their detections do. 0 is unknown.")
+    frame_height: float = _number(0.0, "See `frame_width`. Runners take both from the source.")
     remove_duplicates: bool = Field(False, description="Of a seen and a lost track in one place, end the shorter.")
     duplicate_overlap: float = _share(0.85, "The IoU above which they are in one place.")
     blend_boxes: bool = Field(False, description="Report a box between the filter's and the detection's.")
@@ -172,10 +208,17 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _no_bool_for_a_number(cls, value: Any, info: Any) -> Any:
+    def _as_meant(cls, value: Any, info: Any) -> Any:
         if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
             raise ValueError("true and false are not among its values")
-        return value
+        if isinstance(value, str):
+            choices = choices_of(cls.model_fields[info.field_name].annotation)
+            value = spelt_out(value, choices + ["auto"] * (info.field_name in _THRESHOLDS))
+        return AUTO if info.field_name in _THRESHOLDS and isinstance(value, str) and value == "auto" else value
+
+    @field_serializer(*_THRESHOLDS, when_used="json")
+    def _auto_by_name(self, value: float) -> float | str:
+        return "auto" if self.adaptive and is_auto(value) else value
 
     @model_validator(mode="after")
     def _parts_fit(self) -> "Settings":
@@ -183,12 +226,17 @@ class Settings(BaseModel):
             needy = [name for name in ("acceleration", "divergence_noise", "fading") if getattr(self, name)]
             if needy := needy + [name for name in _DISTANCES if getattr(self, name) in _NEED_COVARIANCE]:
                 raise ValueError(f"{needy[0]}={getattr(self, needy[0])} needs a Kalman filter, but filter is none")
+        for name, value in ADAPTIVE_PARTS.items() if self.adaptive else ():
+            if getattr(self, name) != value:
+                raise ValueError(f"adaptive=true needs {name}={value}; start from the preset `default`, or `upright`")
+        if self.return_slots and not self.adaptive:
+            raise ValueError("return_window and return_slots need the preset `default`")
         return self
 
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
-        """A validated copy. An unknown name or a bad value raises a ValueError that names the nearest valid one."""
+        """A validated copy. An unknown name or a bad value raises a ValueError that names it."""
         try:
-            return Settings(**{**self.model_dump(), **{str(name): value for name, value in changes.items()}})
+            return Settings(**{**self.model_dump(), **spelt_changes(changes)})
         except ValidationError as error:
             problems = {str(problem["loc"][0]) if problem["loc"] else "": problem for problem in error.errors()}
             raise ValueError("; ".join(_explain(name, problem) for name, problem in problems.items())) from None
@@ -219,19 +267,21 @@ class Settings(BaseModel):
 NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.annotation is float)
 
 
-def read_by_step(settings: Settings) -> tuple[str, ...]:
-    """The numeric settings, but for those of parts that are switched off."""
-    parts = [
-        (settings.filter in ("botsort", "feet"), {"size_noise", "vertical_noise"}),
-        (settings.uses("buffered"), {"buffer_scale", "foot_weight", "height_weight", "score_weight"}),
-        (settings.blend_boxes, {"detection_share"}),
-        (settings.rematch != "none", {"max_rematch_distance"}),
-        (settings.tentative, {"confirm_hits", "grace_steps"}),
-        (settings.remove_duplicates, {"duplicate_overlap"}),
-        (settings.output_filter, {"min_area", "max_aspect"}),
-        (settings.postpones, {"similarity_margin", "max_hypotheses"}),
-    ]
-    return tuple(name for name in NUMERIC if all(on or name not in names for on, names in parts))
+def is_auto(threshold: Any) -> Any:
+    """Whether a threshold, as a number or a tensor, is left to the tracker."""
+    return abs(threshold - AUTO) < 1e-6
+
+
+def thresholds(settings: Settings) -> str:
+    """The two thresholds with their values, for a message."""
+    shown = settings.model_dump(mode="json", include=set(_THRESHOLDS))
+    return f"birth_score ({shown['birth_score']}) and high_score ({shown['high_score']})"
+
+
+def spelt_changes(changes: Mapping[Any, Any]) -> dict[str, Any]:
+    """`changes` under the settings' own names, whatever their case and punctuation."""
+    known = Settings.model_fields
+    return {name if name in known else spelt_out(str(name), known): value for name, value in changes.items()}
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -248,9 +298,8 @@ def _explain(name: str, problem: Mapping[str, Any]) -> str:
     if not name:
         return str(problem["msg"]).removeprefix("Value error, ")
     if name not in Settings.model_fields:
-        return f"unknown setting {name!r}; did you mean {nearest(name, Settings.model_fields)!r}?"
+        return unknown_setting(name, Settings.model_fields)
     value = problem["input"]
     if choices := choices_of(Settings.model_fields[name].annotation):
-        guess = nearest(str(value), choices)
-        return f"{name} cannot be {value!r}; did you mean {guess!r}? It is one of {', '.join(choices)}"
+        return f"{name} cannot be {value!r}{hint(str(value), choices)} It is one of {', '.join(choices)}"
     return f"{name} cannot be {value!r}: {problem['msg'].removeprefix('Value error, ').lower()}"

@@ -19,6 +19,8 @@ class Motion:
         divergence: `[B, 1, N]` 1 - IoU between the prediction and the detection at the last match.
         fading: `[B, 1, N]` the fading factor less 1.
         spread: `[B, 1, N]` the trace of the position's covariance at the last prediction, before fading and noise.
+        drift: `[B, 4, N]` the running mean of the track's misses, in box sizes.
+        steady: `[B, 4, N]` slow means of the velocity and of the size.
     """
 
     mean: tuple[Tensor, ...]
@@ -26,6 +28,57 @@ class Motion:
     divergence: Tensor | None = None
     fading: Tensor | None = None
     spread: Tensor | None = None
+    drift: Tensor | None = None
+    steady: Tensor | None = None
+
+
+@dataclass
+class Statistics:
+    """What an adaptive tracker has seen of each stream: sums in which old samples fade. Each begins with their count.
+
+    Attributes:
+        motion: `[B, 12]` time steps; misses (4); speeds (2); misses of centre times size (2), and of size squared (2).
+        scores: `[B, 3]` the scores of unbroken tracks, and their squares.
+        appearance: `[B, 3]` distances from a track to its own detection, and to another.
+    """
+
+    motion: Tensor
+    scores: Tensor
+    appearance: Tensor
+
+
+@dataclass
+class Standing:
+    """What an adaptive tracker has gathered about each track. All are `[B, N]`.
+
+    Attributes:
+        evidence: that a candidate is a new object. At 1 it gets an id.
+        votes: detections of the track's class.
+        rival, rival_votes: another class (int64), and its detections.
+    """
+
+    evidence: Tensor
+    votes: Tensor
+    rival: Tensor
+    rival_votes: Tensor
+
+
+@dataclass
+class Gallery:
+    """The last G tracks that ended, in a ring, for as long as they may return.
+
+    Attributes:
+        ids, labels: `[B, G]` int64; the id is 0 in a free entry.
+        age: `[B, G]` time since the last detection.
+        features: `[B, G, D]` of unit length.
+        cursor: `[B]` int64, the oldest entry.
+    """
+
+    ids: Tensor
+    labels: Tensor
+    age: Tensor
+    features: Tensor
+    cursor: Tensor
 
 
 @dataclass
@@ -43,6 +96,7 @@ class Memory:
     count: Tensor
     bank: Tensor | None = None
     cursor: Tensor | None = None
+    gallery: Gallery | None = None
 
 
 @dataclass
@@ -80,11 +134,11 @@ class State:
     """The tracks of B streams in N slots each. All zeros is a stream that has seen nothing.
 
     Attributes:
-        ids: `[B, N]` int64, 0 in free slots.
+        ids: `[B, N]` int64, 0 in free slots, and -1 for an adaptive tracker's candidates, which have no id yet.
         age: `[B, N]` time since the last detection.
         hits: `[B, N]` detections so far.
         scores: `[B, N]` the last detection's score.
-        labels: `[B, N]` int64, the last detection's class.
+        labels: `[B, N]` int64, the last detection's class; in an adaptive tracker, the majority's.
         last_id: `[B]` int64, the stream's id counter.
         steps: `[B]` int64, steps that the stream has taken part in.
         lifetime: `[B, N]` time since the track began, where duplicates are removed.
@@ -101,6 +155,8 @@ class State:
     memory: Memory | None = None
     lifetime: Tensor | None = None
     hypotheses: Hypotheses | None = None
+    standing: Standing | None = None
+    statistics: Statistics | None = None
 
     @property
     def batch_size(self) -> int:
@@ -149,15 +205,17 @@ class State:
             shape[axis] = max(capacity - self.capacity, 0)
             return torch.cat([tensor.narrow(axis, 0, min(capacity, self.capacity)), tensor.new_zeros(shape)], axis)
 
-        rest = replace(self, motion=Motion((), ()), hypotheses=None)
+        memory = self.memory and replace(self.memory, gallery=None)
+        rest = replace(self, motion=Motion((), ()), memory=memory, hypotheses=None, statistics=None)
         rest = rest._map(lambda tensor: fit(tensor, 1) if tensor.ndim > 1 else tensor)
         motion = pytree.tree_map(lambda tensor: fit(tensor, -1), self.motion)
-        return replace(rest, motion=motion, hypotheses=self.hypotheses)
+        memory = self.memory and rest.memory and replace(rest.memory, gallery=self.memory.gallery)
+        return replace(rest, motion=motion, memory=memory, hypotheses=self.hypotheses, statistics=self.statistics)
 
     def slots_in_use(self) -> int:
         """The least capacity that keeps every track. Reads from the device."""
         slots = torch.arange(1, self.capacity + 1, device=self.ids.device)
-        return int((slots * (self.ids > 0)).max())
+        return int((slots * (self.ids != 0)).max())
 
     @staticmethod
     def cat(states: Sequence["State"]) -> "State":
@@ -220,7 +278,7 @@ class Tracks:
 
     Attributes:
         valid: `[B, N]` tracks that were seen in this frame.
-        ids: `[B, N]` int64, from 1 in each stream; 0 in free slots.
+        ids: `[B, N]` int64, from 1 in each stream; 0 in free slots and for candidates that have no id yet.
         boxes: `[B, N, 4]` x1, y1, x2, y2, filtered where `valid` and predicted where `lost`.
         scores: `[B, N]` the last detection's score.
         detection_index: `[B, N]` int64, the detection that the track took in this frame, or -1.
@@ -247,6 +305,6 @@ class Tracks:
     revisions: Revisions | None = None
 
 
-for _kind in (Motion, Memory, Hypotheses, State, Revisions, Tracks):
-    pytree.register_dataclass(_kind, serialized_type_name=f"mpt_torch.{_kind.__name__}")
+for _kind in (Motion, Statistics, Standing, Gallery, Memory, Hypotheses, State, Revisions, Tracks):
+    torch.export.register_dataclass(_kind, serialized_type_name=f"mpt_torch.{_kind.__name__}")
     torch.serialization.add_safe_globals([_kind])

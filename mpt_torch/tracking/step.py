@@ -1,24 +1,30 @@
 """One frame for B streams: predict -> camera warp -> distances -> match -> update -> retire -> births."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from mpt_torch.tracking import kalman, lifecycle
+from mpt_torch.tracking import distances, kalman, lifecycle
+from mpt_torch.tracking.adaptation import distances as adaptive_distances
+from mpt_torch.tracking.adaptation import kalman as adaptive_kalman
+from mpt_torch.tracking.adaptation.classes import vote
+from mpt_torch.tracking.adaptation.confirmation import confirm
+from mpt_torch.tracking.adaptation.returns import retire_to_gallery
+from mpt_torch.tracking.adaptation.scores import calibrated
+from mpt_torch.tracking.adaptation.statistics import estimates
 from mpt_torch.tracking.appearance import empty_memory, remember
 from mpt_torch.tracking.births import Births, find_slots, newcomers
-from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Detections, Observed, observe, unit_boxes
-from mpt_torch.tracking.distances import Pairs, affinities
+from mpt_torch.tracking.distances import Pairs
 from mpt_torch.tracking.hypotheses.matching import match_with_hypotheses
 from mpt_torch.tracking.matching import match
-from mpt_torch.tracking.settings import Settings, Values
+from mpt_torch.tracking.report import reported_boxes
+from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, Values
 from mpt_torch.tracking.state import State, Tracks, per_stream, taken
 from mpt_torch.tracking.tracked_boxes import origins
-
-REFERENCE_RATE = 30.0  # `clock: seconds` counts frames of this rate, at which the papers chose their constants
 
 
 def step(
@@ -32,24 +38,24 @@ def step(
     return_affinity: bool = False,
 ) -> tuple[State, Tracks]:
     """Advance every stream by one frame. `Tracker.forward` describes the arguments, and checks them."""
-    seen = observe(settings, values, detections, active, state.age.dtype)
-    if state.memory is None and seen.features is not None:
-        state = replace(state, memory=empty_memory(settings, state.age, seen.features.shape[2]))
+    values, seen, state = _observe(settings, values, state, detections, dt, active)
     before, lost = state, state.age > 0
 
-    state, elapsed = _predict(settings, values, state, lost, dt, warp)
+    state = _predict(settings, values, state, lost, warp)
     pairs = Pairs(settings, values, state, seen, origins(seen, warp) if settings.reads_predictions else None)
-    affinity = affinities(pairs, lost)
+    affinity = (adaptive_distances if settings.adaptive else distances).affinities(pairs, lost)
     if settings.postpones:
-        state, matches, revise = match_with_hypotheses(pairs, affinity, lost, elapsed, warp)
+        state, matches, revise = match_with_hypotheses(pairs, affinity, lost, values["elapsed"], warp)
     else:
         matches = match(pairs, affinity, lost)
-    state = _update(settings, values, state, seen, matches.detection, lost)
-    state = lifecycle.retire(settings, values, state)
+    state = _update(pairs, state, matches.detection, lost)
+    state = retire_to_gallery(values, lifecycle.retire(settings, values, state), before.ids)
     births = find_slots(newcomers(settings, values, state, seen, matches), state.ids == 0)
-    state = _start(settings, values, state, seen, births)
-    index = torch.maximum(matches.detection, births.detection)
-    state = _record(settings, values, state, seen, index, births.detection >= 0, matches.undecided)
+    index, born = torch.maximum(matches.detection, births.detection), births.detection >= 0
+    state = _record(
+        settings, values, _start(settings, values, state, seen, births), seen, index, born, matches.undecided
+    )
+    state = confirm(settings, values, state, born) if settings.adaptive else state
     state, revisions = revise(state, births.detection) if settings.postpones else (state, None)
     if settings.remove_duplicates:
         state = lifecycle.remove_duplicates(settings, values, state)
@@ -57,14 +63,11 @@ def step(
 
     if active is not None:
         state = _hold(active, state, before)
-    boxes = to_boxes(settings, state.motion.mean[0])
-    if settings.blend_boxes:
-        share = torch.where(index >= 0, values["detection_share"], 0)[:, None]
-        boxes = boxes + share * (taken(seen.boxes, index) - boxes)
+    boxes = reported_boxes(settings, values, state, seen, index)
     shown = lifecycle.shown(settings, values, state, boxes)
     return state, Tracks(
         valid=shown & (index >= 0),
-        ids=state.ids,
+        ids=state.ids.clamp(min=0) if settings.adaptive else state.ids,
         boxes=boxes.transpose(1, 2).contiguous(),
         scores=state.scores,
         detection_index=index,
@@ -78,49 +81,65 @@ def step(
     )
 
 
-def _predict(
-    settings: Settings, values: Values, state: State, lost: Tensor, dt: Tensor | None, warp: Tensor | None
-) -> tuple[State, Tensor]:
-    """The state as it is expected in this frame, and the time `[B, 1]` since the last."""
-    frame = torch.ones_like(state.age[:, :1])
+def _observe(
+    settings: Settings, values: Values, state: State, detections: Detections, dt: Tensor | None, active: Tensor | None
+) -> tuple[Values, Observed, State]:
+    """The values with what holds for this frame, the clean detections, and a state with room for their embeddings."""
+    elapsed = frame = torch.ones_like(state.age[:, :1])
     if settings.clock == "seconds":
-        frame = frame * (REFERENCE_RATE / values["frame_rate"])
-    elapsed = frame
+        elapsed = frame = frame * (REFERENCE_RATE / values["frame_rate"])
     if dt is not None and settings.clock != "steps":
         # Time never stands still or runs back: an age of 0 means "seen in this frame".
         elapsed = frame * dt.to(frame.dtype).nan_to_num(1.0).clamp(1e-3, 1e6)[:, None]
+    values = values | {"frame": frame, "elapsed": elapsed}
+    seen = observe(settings, values, detections, active, state.age.dtype)
+    if state.statistics is not None:
+        values = values | estimates(state.statistics, elapsed)
+        seen = calibrated(values, seen)
+    if state.memory is None and seen.features is not None:
+        state = replace(state, memory=empty_memory(settings, state.age, seen.features.shape[2]))
+    return values, seen, state
+
+
+def _predict(settings: Settings, values: Values, state: State, lost: Tensor, warp: Tensor | None) -> State:
+    elapsed = values["elapsed"]
     age = state.age + elapsed
-    motion = kalman.advance(settings, values, state.motion, lost, elapsed, warp)
+    motion = (adaptive_kalman if settings.adaptive else kalman).advance(
+        settings, values, state.motion, lost, elapsed, warp
+    )
     if state.lifetime is not None:
         state = replace(state, lifetime=state.lifetime + elapsed)
     # A track that outlived its patience in the frames that were skipped must not be matched.
-    ids = torch.where(age - frame > values["max_age"], 0, state.ids)
-    return replace(state, motion=motion, age=age, ids=ids), elapsed
-
-
-def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
-    matched = index >= 0
-    motion = kalman.update(settings, values, state.motion, taken(seen.boxes, index), taken(seen.scores, index))
     return replace(
-        state,
-        motion=kalman.choose(matched, motion, state.motion),
-        age=torch.where(matched, 0, state.age),
-        hits=lifecycle.count_hits(settings, state, matched, lost),
+        state, motion=motion, age=age, ids=torch.where(age - values["frame"] > values["max_age"], 0, state.ids)
     )
+
+
+def _update(pairs: Pairs, state: State, index: Tensor, lost: Tensor) -> State:
+    settings, values, seen, matched = pairs.settings, pairs.values, pairs.seen, index >= 0
+    if settings.adaptive:
+        state = adaptive_kalman.correct(settings, values, state, seen, index, lost)
+        state = adaptive_distances.learn_appearance(pairs, state, index)
+    else:
+        motion = kalman.update(settings, values, state.motion, taken(seen.boxes, index), taken(seen.scores, index))
+        state = replace(state, motion=kalman.choose(matched, motion, state.motion))
+    hits = lifecycle.count_hits(settings, state, matched, lost)
+    return replace(state, age=torch.where(matched, 0, state.age), hits=hits)
 
 
 def _start(settings: Settings, values: Values, state: State, seen: Observed, births: Births) -> State:
     """Begin the new tracks. Slots that stay free are wiped too, so that nothing in them can grow without bound."""
-    born, kept = births.detection >= 0, state.ids > 0
+    born, kept = births.detection >= 0, state.ids != 0
     boxes = torch.where(born[:, None], taken(seen.boxes, births.detection), unit_boxes(seen.boxes))
+    fresh = (adaptive_kalman if settings.adaptive else kalman).initiate(settings, values, boxes)
     return replace(
         state,
-        motion=kalman.choose(kept, state.motion, kalman.initiate(settings, values, boxes)),
-        ids=torch.where(born, state.last_id[:, None] + births.number, state.ids),
+        motion=kalman.choose(kept, state.motion, fresh),
+        ids=torch.where(born, -1 if settings.adaptive else state.last_id[:, None] + births.number, state.ids),
         age=torch.where(kept, state.age, 0),
         hits=torch.where(kept, state.hits, lifecycle.first_hits(settings, values, state, born)),
         lifetime=None if state.lifetime is None else torch.where(kept, state.lifetime, 0),
-        last_id=state.last_id + births.total,
+        last_id=state.last_id if settings.adaptive else state.last_id + births.total,
         steps=state.steps + 1,
     )
 
@@ -135,9 +154,12 @@ def _record(
     undecided: Tensor | None,
 ) -> State:
     """Keep the score, label and embedding of each slot's detection, `index` `[B, N]`."""
-    took, alive = index >= 0, state.ids > 0
+    took, alive = index >= 0, state.ids != 0
     labels, memory = torch.where(alive & ~born, state.labels, 0), state.memory
-    if seen.labels is not None:
+    if settings.adaptive:
+        state = vote(state, labels if seen.labels is None else taken(seen.labels, index), took, alive & ~born)
+        labels = state.labels
+    elif seen.labels is not None:
         labels = torch.where(took, taken(seen.labels, index), labels)
     if memory is not None and seen.features is not None and seen.has_feature is not None:
         streams = torch.arange(index.shape[0], device=index.device)[:, None]
@@ -155,9 +177,11 @@ def _record(
 
 def _hold(active: Tensor, state: State, before: State) -> State:
     """Undo the step for streams that sit it out. Their memory took no feature, and is too large to copy."""
-    held = pytree.tree_map(
-        lambda new, old: torch.where(per_stream(active, new), new, old),
-        replace(state, memory=None),
-        replace(before, memory=None),
-    )
-    return replace(held, memory=state.memory)
+
+    def held(new: Any, old: Any) -> Any:
+        return pytree.tree_map(lambda now, then: torch.where(per_stream(active, now), now, then), new, old)
+
+    memory = state.memory
+    if memory is not None and memory.gallery is not None and before.memory is not None:
+        memory = replace(memory, gallery=held(memory.gallery, before.memory.gallery))
+    return replace(held(replace(state, memory=None), replace(before, memory=None)), memory=memory)

@@ -1,5 +1,6 @@
 """The step as a module."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -8,14 +9,19 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from mpt_torch.tracking import kalman
+from mpt_torch.tracking.adaptation.statistics import no_statistics
 from mpt_torch.tracking.appearance import empty_memory
+from mpt_torch.tracking.changes import read_by_step, with_implied
 from mpt_torch.tracking.checks import check_arguments
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.hypotheses.branching import no_hypotheses
-from mpt_torch.tracking.presets import load_config, load_preset, numeric_changes
-from mpt_torch.tracking.settings import NUMERIC, Settings, read_by_step
-from mpt_torch.tracking.state import State, Tracks
+from mpt_torch.tracking.presets import as_asked, load_config, load_preset, numeric_changes
+from mpt_torch.tracking.report import velocities
+from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
+from mpt_torch.tracking.state import Standing, State, Tracks
 from mpt_torch.tracking.step import step
+
+_LATER_SETTINGS = {"return_window", "max_return_distance", "frame_width", "frame_height"}
 
 
 class Tracker(nn.Module):
@@ -26,9 +32,12 @@ class Tracker(nn.Module):
 
     def __init__(self, settings: Settings | None = None, /, **overrides: Any) -> None:
         super().__init__()
+        overrides = spelt_changes(overrides)
         tensors = {name: value for name, value in overrides.items() if name in NUMERIC and not _is_plain(value)}
         plain = {name: value for name, value in overrides.items() if name not in tensors}
-        self.settings = (settings or Settings()).changed(plain)
+        self.settings = as_asked(settings or Settings(), plain)
+        for name in tensors.keys() & {"confirm_hits", "return_window"}:  # these turn a part on
+            self.settings = with_implied(self.settings, {**plain, name: float(torch.as_tensor(tensors[name]).max())})
         self._read = read_by_step(self.settings)
         for name in NUMERIC:
             self.register_buffer(name, torch.tensor(getattr(self.settings, name)))
@@ -46,7 +55,7 @@ class Tracker(nn.Module):
 
     def set(self, **values: Any) -> None:
         """Change numeric settings: a number, one for each stream, or a `Parameter`. The same shape compiles nothing."""
-        for name, value in values.items():
+        for name, value in spelt_changes(values).items():
             if _is_plain(value) or name not in NUMERIC:
                 value = numeric_changes(self.settings, {name: value})[name]
                 self.settings = self.settings.changed({name: value})
@@ -82,6 +91,8 @@ class Tracker(nn.Module):
         dtype = torch.promote_types(dtype or reference.dtype, torch.float32)
         slots = torch.zeros(batch_size, capacity, dtype=dtype, device=device or reference.device)
         shapes = kalman.initiate(self.settings, self._values(slots), slots[:, None].expand(-1, 4, -1))
+        if self.settings.adaptive:
+            shapes = replace(shapes, drift=shapes.mean[0], steady=shapes.mean[0])
         with_memory = embedding_dim and self.settings.appearance_distance != "none"
         return State(
             ids=slots.long(),
@@ -95,7 +106,24 @@ class Tracker(nn.Module):
             memory=empty_memory(self.settings, slots, embedding_dim) if embedding_dim and with_memory else None,
             lifetime=slots.clone() if self.settings.remove_duplicates else None,
             hypotheses=no_hypotheses(self.settings, slots, shapes) if self.settings.postpones else None,
+            standing=Standing(slots.clone(), slots.clone(), slots.long(), slots.clone())
+            if self.settings.adaptive
+            else None,
+            statistics=no_statistics(slots) if self.settings.adaptive else None,
         )
+
+    def velocity(self, state: State) -> Tensor:
+        """`[B, N, 2]`: how fast each slot's box centre moves along x and y, in pixels a second.
+
+        Camera motion that was given as warps is left out. With `filter: none` there is no estimate, and all is NaN.
+        """
+        return velocities(self.settings, state, cast(Tensor, self.frame_rate).to(state.age).view(-1, 1, 1))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A checkpoint from before a setting existed leaves that setting as it is."""
+        for name in _LATER_SETTINGS & self._buffers.keys():
+            state_dict.setdefault(prefix + name, getattr(self, name))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _values(self, like: Tensor) -> dict[str, Tensor]:
         """The numbers that the step reads, as `[B, 1]` or `[1, 1]` in the dtype and device of `like` `[B, N]`."""

@@ -68,7 +68,7 @@ def test_smoothing_is_a_smoothing_spline(monkeypatch):
     frames, random = np.arange(1.0, 201), np.random.default_rng(0)
     x, scores = 30 * np.sin(frames / 20) + random.normal(0, 2, 200), random.uniform(0.5, 1, 200)
     rows = np.column_stack(np.broadcast_arrays(frames, 1, x, 0, x + 40, 100, scores, 0, 0))
-    paths = Paths(rows, Camera(Evidence(rows[:0]), rows[:, 2:6]), 1, 30)
+    paths = Paths(rows, Camera(Evidence(rows[:0]), rows[:, 2:6]), Evidence(rows[:0]), Settings())
     expected = make_smoothing_spline(frames, x, scores**2, 200)(frames)
     np.testing.assert_allclose(smoothing.smooth(paths, paths)[0], expected, atol=0.05)
 

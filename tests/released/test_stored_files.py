@@ -9,7 +9,7 @@ import torch
 import yaml
 
 from mpt_torch import StreamTracker, Tracker, load_state
-from mpt_torch.engines import export
+from mpt_torch.engines.export_step import ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.offline.aflink.network import load_aflink
@@ -23,12 +23,25 @@ pytestmark = pytest.mark.usefixtures("released")
 FIXED = "botsort bytetrack centertrack++ deepsort imprasso multi-hypothesis sort sr-tracker strongtbd".split()  # noqa: SIM905
 
 
-@pytest.mark.parametrize("preset", [*FIXED, "default"])
-def test_a_saved_stream_goes_on_with_its_ids(preset):
+@pytest.mark.parametrize(("saved", "preset"), [*zip(FIXED, FIXED, strict=True), ("default", "upright")])
+def test_a_saved_stream_goes_on_as_it_would_have(saved, preset):
     tracker = StreamTracker(preset, compile=False)
-    tracker.load(f"{preset}.safetensors")
-    np.testing.assert_allclose(feed(tracker, range(SAVED_AT, 41)), np.load(f"{preset}.npy"), atol=1e-2)
-    assert load_state(f"{preset}.safetensors", Tracker.from_preset(preset)).steps.tolist() == [SAVED_AT - 1]
+    tracker.load(f"{saved}.safetensors")
+    np.testing.assert_allclose(feed(tracker, range(SAVED_AT, 41)), np.load(f"{saved}.npy"), atol=1e-2)
+    assert load_state(f"{saved}.safetensors", Tracker.from_preset(preset)).steps.tolist() == [SAVED_AT - 1]
+
+
+def test_a_stream_of_the_released_default_keeps_its_ids_in_today_s():
+    tracker = StreamTracker(compile=False)
+    tracker.load("default.safetensors")
+    today, before = (
+        {(row[5], row[7]): row[4] for row in rows}
+        for rows in (feed(tracker, range(SAVED_AT, 41)), np.load("default.npy"))
+    )
+    both = today.keys() & before.keys()
+    assert len(both) > 0.9 * len(before)
+    assert all(today[detection] == before[detection] for detection in both)
+    assert load_state("default.safetensors", Tracker.from_preset()).steps.tolist() == [SAVED_AT - 1]
 
 
 @pytest.mark.parametrize("preset", [*FIXED, "default"])
@@ -45,7 +58,7 @@ def test_a_config_means_what_it_meant(preset):
 def test_an_export_keeps_the_order_of_its_tensors(preset):
     settings, before = load_preset(preset), json.loads(Path(f"{preset}.json").read_text())
     optional = OptionalInputs(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
-    today = export._manifest(export.ExportStep(settings, optional, ["max_age"]))
+    today = manifest_of(ExportStep(settings, optional, ["max_age"]))
     for part in ("state_tensors", "inputs", "outputs"):
         assert today[part] == before[part]
 
@@ -66,11 +79,14 @@ def test_a_finished_result_is_read_and_not_done_again(format):
 
 
 @pytest.mark.filterwarnings("error:.*starts again")
-@pytest.mark.parametrize(("preset", "whole"), [("imprasso", "finished"), ("default", "finished-default")])
-def test_a_killed_job_goes_on_from_its_checkpoint(preset, whole):
-    assert list(Path(f"killed-{preset}").rglob("checkpoint.safetensors"))
-    assert "resumed" in mpt("track", "walk", "-o", f"killed-{preset}", "--preset", preset, "--no-compile")
-    result, expected = (read_tracks(Path(folder, "walk.txt")) for folder in (f"killed-{preset}", whole))
+@pytest.mark.parametrize(
+    ("killed", "preset", "whole"),
+    [("killed-imprasso", "imprasso", "finished"), ("killed-default", "upright", "finished-default")],
+)
+def test_a_killed_job_goes_on_from_its_checkpoint(killed, preset, whole):
+    assert list(Path(killed).rglob("checkpoint.safetensors"))
+    assert "resumed" in mpt("track", "walk", "-o", killed, "--preset", preset, "--no-compile")
+    result, expected = (read_tracks(Path(folder, "walk.txt")) for folder in (killed, whole))
     np.testing.assert_allclose(result, expected, atol=0.02)
 
 

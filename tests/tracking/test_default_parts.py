@@ -1,4 +1,4 @@
-"""The parts that `default` adds to the papers', each against its formula."""
+"""The parts that `upright` adds to the papers', each against its formula."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ def step(tracker, state, boxes, score=0.9):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_buffered_distance_and_the_blended_box(seed):
-    tracker = Tracker.from_preset("default")
+    tracker = Tracker.from_preset("upright")
     own = tracker.settings
     state, _ = step(tracker, tracker.init_state(), [FIRST])
     box = np.array(FIRST) + np.random.default_rng(seed).uniform(-5, 5, 4)
@@ -33,7 +33,7 @@ def test_the_buffered_distance_and_the_blended_box(seed):
     distance += own.height_weight * abs(height - 100) / max(height, 100)
     assert tracks.affinity[0, 0, 0] == pytest.approx(1 - distance / own.max_distance, abs=1e-4)
 
-    _, filtered = step(Tracker.from_preset("default", blend_boxes=False), state, [box.tolist()], 0.8)
+    _, filtered = step(Tracker.from_preset("upright", blend_boxes=False), state, [box.tolist()], 0.8)
     expected = own.detection_share * box + (1 - own.detection_share) * filtered.boxes[0, 0].numpy()
     np.testing.assert_allclose(tracks.boxes[0, 0], expected, atol=1e-3)
 

@@ -1,33 +1,58 @@
 """`--post link`: cut and relink -> drop clutter -> extend -> fill -> smooth."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.link.camera import Camera
-from mpt_torch.offline.link.completion import extend, fill, spare_detections, without_clutter
+from mpt_torch.offline.link.clutter import without_clutter, without_fixtures, without_flashes
+from mpt_torch.offline.link.completion import extend, fill, spare_detections
+from mpt_torch.offline.link.finishing import inside_frame, with_majority_labels
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.link.relinking import relink
+from mpt_torch.offline.link.returns import join_returns
 from mpt_torch.offline.link.smoothing import smooth
 from mpt_torch.offline.rows import BOX, ID, SOURCE
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.settings import Settings, is_auto
+
+_TURNED = [1, 0, 3, 2]  # a box with x and y swapped
 
 
 def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
-    """The whole default post-processing of one video's `rows` from `by_track`."""
-    camera = Camera(evidence, rows[:, BOX])
-    follow = partial(Paths, camera=camera, stride=evidence.stride, frame_rate=settings.frame_rate)
-    embeddings = None
+    """The whole default post-processing of one video's `rows` from `by_track`.
+
+    After an adaptive tracker it also makes no assumption about the view, and gives each track one class.
+    """
     if len(evidence.detections):
         rows = _as_detected(rows, evidence.detections)
-        embeddings = None if settings.appearance_distance == "none" else evidence.embeddings
+    if not settings.adaptive:
+        return _mend(rows, settings, evidence)
+    rows = with_majority_labels(rows, evidence.detections)
+    if Paths(rows, Camera(evidence, rows[:, BOX]), evidence, settings).moves_vertically:
+        rows = _turned(_mend(_turned(rows), settings, _turned_evidence(evidence)))
+    else:
+        rows = _mend(rows, settings, evidence)
+    return inside_frame(with_majority_labels(rows, evidence.detections), evidence.detections, settings)
+
+
+def _mend(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
+    follow = partial(Paths, camera=Camera(evidence, rows[:, BOX]), evidence=evidence, settings=settings)
+    embeddings = evidence.embeddings if len(evidence.detections) and settings.appearance_distance != "none" else None
     rows = relink(follow(rows), embeddings)
-    detected = follow(without_clutter(rows, evidence.stride, settings.frame_rate))
+    kept = without_clutter(rows, evidence.stride, settings.frame_rate)
+    if settings.adaptive:
+        kept = without_flashes(kept, evidence.stride, settings.frame_rate)
+    if settings.adaptive and is_auto(settings.birth_score):
+        kept = without_fixtures(follow(kept))
+    detected = follow(kept)
     whole = follow(fill(extend(detected, spare_detections(rows, settings, evidence)), detected))
     rows = whole.rows
     rows[:, ID], rows[:, BOX] = whole.track + 1, smooth(whole, detected).T
-    return rows
+    return (
+        join_returns(follow(rows), embeddings, settings) if settings.return_window and embeddings is not None else rows
+    )
 
 
 def _as_detected(rows: np.ndarray, detections: np.ndarray) -> np.ndarray:
@@ -38,3 +63,17 @@ def _as_detected(rows: np.ndarray, detections: np.ndarray) -> np.ndarray:
     detected[:, BOX] = detections.take(source, 0)[:, 1:5]
     detected[made_up] = rows[made_up]
     return detected
+
+
+def _turned(rows: np.ndarray) -> np.ndarray:
+    """The stages take x for the direction in which things travel, so other videos go through them on their side."""
+    turned = rows.copy()
+    turned[:, BOX] = rows[:, BOX][:, _TURNED]
+    return turned
+
+
+def _turned_evidence(evidence: Evidence) -> Evidence:
+    detections = np.array(evidence.detections)
+    detections[:, 1:5] = detections[:, 1:5][:, _TURNED]
+    warps = None if evidence.warps is None else evidence.warps[:, [1, 0, 2]][:, :, [1, 0, 2]]
+    return replace(evidence, detections=detections, warps=warps)

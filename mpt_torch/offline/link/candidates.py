@@ -40,6 +40,7 @@ class _Side(NamedTuple):
     pieces: np.ndarray
     rows: np.ndarray
     frames: np.ndarray
+    times: np.ndarray
     centres: np.ndarray
     heading: Heading
 
@@ -69,13 +70,15 @@ def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, least: 
 def _side(paths: Paths, rows: np.ndarray, direction: int) -> _Side:
     pieces = np.argsort(paths.frames[rows], kind="stable")
     rows = rows[pieces]
-    return _Side(pieces, rows, paths.frames[rows], paths.centres(rows), paths.heading(rows, direction))
+    return _Side(
+        pieces, rows, paths.frames[rows], paths.times[rows], paths.centres(rows), paths.heading(rows, direction)
+    )
 
 
 def _nearby(paths: Paths, ends: _Side, starts: _Side, own: slice) -> tuple[np.ndarray, np.ndarray]:
     """Pairs `[P]` of the `own` ends and of starts that are close enough in time, place and size to be worth scoring."""
-    low = starts.frames.searchsorted(ends.frames[own], "right")
-    high = starts.frames.searchsorted(ends.frames[own] + horizon(paths), "right")
+    low = starts.times.searchsorted(ends.times[own], "right")
+    high = starts.times.searchsorted(ends.times[own] + horizon(paths), "right")
     now = ends.frames[own][-1:]
     x, height, time, speed = _outline(paths, ends, own, now)[:, :, None]
     next_x, next_height, next_time, next_speed = _outline(paths, starts, slice(low[0], high[-1]), now)
@@ -93,13 +96,15 @@ def _outline(paths: Paths, side: _Side, part: slice, now: np.ndarray) -> np.ndar
     place, time, velocity = side.heading
     x = place[X, part] + paths.camera.shift(side.frames[part], now, side.centres[:, part])[0]
     height = place[BOTTOM, part] - place[TOP, part]
-    return np.array([x, height, side.frames[part] - now + time[part], velocity[X, part] / 2], np.float32)
+    return np.array(
+        [x, height, side.times[part] - paths.evidence.times(now) + time[part], velocity[X, part] / 2], np.float32
+    )
 
 
 def _cost(paths: Paths, ends: _Side, starts: _Side, end: np.ndarray, start: np.ndarray) -> np.ndarray:
     """`[P]` how badly each `end` carried forward, and its `start` carried back, miss the other."""
     leaving, arriving = ends.heading, starts.heading
-    gap = starts.frames[start] - ends.frames[end]
+    gap = starts.times[start] - ends.times[end]
     moved = arriving.place.take(start, 1) - leaving.place.take(end, 1)
     if paths.camera.moves:
         middle = (ends.centres.take(end, 1) + starts.centres.take(start, 1)) / 2

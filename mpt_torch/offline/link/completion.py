@@ -1,4 +1,4 @@
-"""Dropping the tracks that are nobody, and adding the boxes that the others lack."""
+"""Adding the boxes that tracks lack."""
 
 import numpy as np
 
@@ -9,38 +9,22 @@ from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Paths, X, to_boxes
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths, spread
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.settings import Settings, is_auto
 
-_BRIEF = 1.5  # seconds, or a quarter of a short clip
-_FAINT = 0.85  # times the mean score of the video's tracks
-_TRAILING = 0.6  # likewise
 _SPARE = 0.6  # times `high_score`; fainter detections are more often wrong than right
+_USUAL_SCORE = 0.85  # the mean score of tracks for which the usual `high_score` is right
 _REACH = 0.5  # seconds that a track is extended by
 _PATIENCE = 0.1  # seconds without a detection that end an extension
 _ON_LINE = 0.5  # IoU
 _STRAY = 0.055  # over the video's bend: the seconds of gap that a second of track on either side bridges
 
 
-def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
-    """Drop the tracks that are both brief and faint for this video, and the very faint rows at which one is lost."""
-    starts, lengths = run_lengths(new_track(rows))
-    scores = rows[:, SCORE] / (rows[:, SCORE].mean() or 1)
-    ends = rows[starts + lengths - 1, FRAME]
-    span = ends.max() - rows[starts, FRAME].min()
-    brief = lengths * stride < min(_BRIEF * frame_rate, span / 4)
-    clutter = brief & (np.add.reduceat(scores, starts) < _FAINT * lengths)
-    # After somebody has left, a tracker often goes on for a while over whatever is near.
-    numbers = np.arange(len(rows))
-    last = np.maximum.reduceat(np.where(scores >= _TRAILING, numbers, -1), starts)
-    last = np.where((last < 0) | (ends == ends.max()), len(rows), last)
-    return rows.compress(numbers <= np.repeat(np.where(clutter, -1, last), lengths), 0)
-
-
 def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
     """The sound detections that no track has taken, as rows without an id."""
     detections = evidence.detections
     scores = detections[:, 5] * settings.score_scale + settings.score_offset
-    spare = (scores >= max(settings.min_score, _SPARE * settings.high_score)) & (scores < np.inf)
+    high = settings.high_score * (rows[:, SCORE].mean() / _USUAL_SCORE if is_auto(settings.high_score) else 1)
+    spare = (scores >= max(settings.min_score, _SPARE * high)) & (scores < np.inf)
     taken = rows[:, SOURCE].astype(np.int64)
     spare[taken[taken >= 0]] = False
     source = np.flatnonzero(spare)
@@ -62,8 +46,8 @@ def extend(paths: Paths, spare: np.ndarray) -> np.ndarray:
     track, step = spread(np.full(len(paths.starts), len(steps)))
     first, back = paths.starts[track], steps[step] * paths.stride
     place, time, velocity = (part.take(track, -1) for part in paths.heading(paths.starts, 1))
-    place -= velocity * (back + time)
     frames = paths.frames[first] - back
+    place -= velocity * (paths.times[first] - paths.evidence.times(frames) + time)
     place[:WIDTH] += paths.camera.shift(paths.frames[first], frames, paths.centres(first))[AXES]
     place[BOTTOM] = np.maximum(place[BOTTOM], place[TOP])  # a line may run on beyond its vanishing point
     index = BoxIndex(spare[:, FRAME], spare[:, BOX].T.copy())
@@ -97,13 +81,15 @@ def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
     support = np.minimum(at + 1 - starts[track], (starts + lengths)[track] - at - 1) * paths.stride / paths.frame_rate
     longest = _STRAY / paths.bend[X] * np.sqrt(np.minimum(support, 4)) * paths.frame_rate
     wanted = np.zeros(len(gaps), bool)
-    wanted[at] = gaps[at] <= longest.clip(2 * paths.stride, horizon(paths))
-    filled, new, before = interpolate(rows, wanted)
+    wanted[at] = np.diff(paths.evidence.times(rows[:, FRAME]))[at] <= longest.clip(2 * paths.stride, horizon(paths))
+    wanted[at] |= gaps[at] <= paths.stride
+    filled, new, before = interpolate(rows, wanted, paths.evidence.times)
     if paths.camera.moves:  # the line is straight over the ground, not in the image
         start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]
         boxes = filled[new, BOX].T
         centres = (boxes[:2] + boxes[2:]) / 2
         shift = paths.camera.shift(start, now, centres)
-        shift -= paths.camera.shift(start, stop, centres) * ((now - start) / (stop - start))
+        since, until = (paths.evidence.times(frames) - paths.evidence.times(start) for frames in (now, stop))
+        shift -= paths.camera.shift(start, stop, centres) * (since / until)
         filled[new, BOX] += np.tile(shift.T, 2)
     return filled

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.link.camera import Camera
 from mpt_torch.offline.rows import BOX, FRAME, SCORE, new_track, run_lengths
+from mpt_torch.tracking.settings import Settings
 
 X, TOP, BOTTOM, WIDTH = range(4)  # an occlusion seldom spoils both the top and the bottom of a box
 AXES = [0, 1, 1]  # the image axis of each coordinate before the width
@@ -35,11 +37,13 @@ def to_boxes(places: np.ndarray) -> np.ndarray:
 
 
 class Paths:
-    """The `rows` from `by_track` of a video whose tracker saw every `stride`th frame."""
+    """The `rows` from `by_track` of a video. Their `times` are their frames, unless those are unevenly spaced."""
 
-    def __init__(self, rows: np.ndarray, camera: Camera, stride: int, frame_rate: float) -> None:
-        self.rows, self.camera, self.stride, self.frame_rate = rows, camera, stride, frame_rate
+    def __init__(self, rows: np.ndarray, camera: Camera, evidence: Evidence, settings: Settings) -> None:
+        self.rows, self.camera, self.stride, self.frame_rate = rows, camera, evidence.stride, settings.frame_rate
+        self.evidence, self.adaptive = evidence, settings.adaptive
         self.frames, self.boxes = rows[:, FRAME].copy(), rows[:, BOX].T.copy()
+        self.times = evidence.times(self.frames)
         self.breaks = new_track(rows)
         self.starts, self.lengths = run_lengths(self.breaks)
         self.track = np.repeat(np.arange(len(self.starts)), self.lengths)
@@ -62,20 +66,54 @@ class Paths:
         steady[:WIDTH, 1:] -= shifts.cumsum(1)[AXES]
         return steady
 
-    def bends(self, lag: int) -> np.ndarray:
-        """`[4, S]` second differences over `lag` steps, in heights, at a sample of the rows with no gap nearby."""
+    def _strides(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
+        """`[4, S]` twice: two moves in a row over `lag` steps, in heights, at a sample of rows with no gap nearby."""
         first = np.arange(0, len(self.frames) - 2 * lag, len(self.frames) // _SAMPLES + 1)
         last = first + 2 * lag
         whole = self.frames[last] - self.frames[first] <= 2 * lag * self.stride
         first = first[whole & (self.track[first] == self.track[last])]
-        before, middle, after = (self.steady.take(first + step * lag, 1) for step in range(3))
-        return (before - 2 * middle + after) / self.heights[first + lag]
+        return self._move(first, lag) / self.heights[first + lag], self._move(first + lag, lag) / self.heights[
+            first + lag
+        ]
+
+    def _move(self, first: np.ndarray, lag: int) -> np.ndarray:
+        """`[4, S]` from the rows `first` `[S]` over `lag` steps, as if those were evenly spaced."""
+        move = self.steady.take(first + lag, 1) - self.steady.take(first, 1)
+        return (
+            move
+            if self.evidence.is_even
+            else move * (lag * self.stride / (self.times[first + lag] - self.times[first]))
+        )
+
+    def bends(self, lag: int) -> np.ndarray:
+        """`[4, S]` second differences over `lag` steps, in heights."""
+        before, after = self._strides(lag)
+        return after - before
+
+    @cached_property
+    def _half_seconds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._strides(min(max(round(self.frame_rate / 2 / self.stride), 1), len(self.frames)))
 
     @cached_property
     def bend(self) -> np.ndarray:
         """`[4]` the mean second difference over half a second: how far people stray from a straight line."""
-        bends = np.abs(self.bends(min(max(round(self.frame_rate / 2 / self.stride), 1), len(self.frames))))
+        bends = np.abs(self._half_seconds[1] - self._half_seconds[0])
         return (bends.sum(1) + 10 * _USUAL_BEND) / (bends.shape[1] + 10)
+
+    @property
+    def moves_vertically(self) -> bool:
+        """Whether things travel further up and down the image than across it."""
+        moves = self._half_seconds[0] if self._half_seconds[0].size else self._strides(1)[0]
+        return bool(np.abs(moves[TOP] + moves[BOTTOM]).sum() / 2 > np.abs(moves[X]).sum())
+
+    @cached_property
+    def carry(self) -> np.ndarray:
+        """`[4, 1]` how much of a velocity lasts. Seen from above, it lasts up and down the image as it does across."""
+        if not self.adaptive:
+            return _CARRY
+        before, after = (moves[TOP] + moves[BOTTOM] for moves in self._half_seconds)
+        lasting = float(np.clip((before @ after + 0.01) / (before @ before + 0.01), _CARRY[TOP, 0], 1))
+        return np.array([1, lasting, lasting, 0])[:, None]
 
     def context(self, at: np.ndarray, direction: int, seconds: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows of the same track from each row `at` `[N]` back (`direction` -1) or on (1), thinning out further off.
@@ -90,7 +128,7 @@ class Paths:
         wanted = at + direction * steps[:-1]
         track = self.track[at]
         near = wanted.clip(self.starts[track], self.starts[track] + self.lengths[track] - 1)
-        times = self.frames[near] - self.frames[at]
+        times = self.times[near] - self.times[at]
         trust = np.log(self.rows[:, SCORE][near].clip(0.01, 1)) * _SCORE_POWER
         return near, times, (near == wanted) * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)
 
@@ -104,7 +142,7 @@ class Paths:
         steady -= steady[:, :1].copy()
         scatter = (leverage * times).sum(0) + _RIDGE * self._frames(_MEMORY) ** 2 * weights.max(0)
         place = self.places.take(at, 1) + np.einsum("ckn,kn->cn", steady, weights)
-        return Heading(place, time, _CARRY * np.einsum("ckn,kn->cn", steady, leverage) / scatter)
+        return Heading(place, time, self.carry * np.einsum("ckn,kn->cn", steady, leverage) / scatter)
 
     def _frames(self, seconds: float) -> float:
         return max(seconds * self.frame_rate, 2 * self.stride)

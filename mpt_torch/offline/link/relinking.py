@@ -9,6 +9,8 @@ from mpt_torch.offline.link.matching import predecessors
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import ID, run_lengths, spread
 
+_BRIEF = 0.2  # seconds
+
 
 def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
     """The same rows by track, with ids from 1 in the order in which the new tracks begin."""
@@ -17,7 +19,27 @@ def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
     links = candidate_links(paths, firsts, lasts, 0 if embeddings is None else -MAX_LOG_ODDS)
     if embeddings is not None:
         links.gain[:] += Appearance(paths, embeddings).log_odds(lasts[links.earlier], firsts[links.later])
-    roots = predecessors(links, paths.frames[lasts], horizon(paths))
+    previous = predecessors(links, paths.times[lasts], horizon(paths))
+    return joined(paths, firsts, lengths, _uncut(paths, firsts, previous) if paths.adaptive else previous)
+
+
+def _uncut(paths: Paths, firsts: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """`previous` `[T]`, with each cut mended after which neither side found another partner, if it spans no real gap.
+
+    A box that jumps while nobody else is near is the same object, half hidden.
+    """
+    pieces = np.arange(len(firsts))
+    followed = np.bincount(previous[previous != pieces], minlength=len(pieces)) > 0
+    start = firsts[1:]
+    brief = paths.times[start] - paths.times[start - 1] <= max(_BRIEF * paths.frame_rate, paths.stride)
+    brief |= paths.frames[start] - paths.frames[start - 1] <= paths.stride
+    alone = (previous[1:] == pieces[1:]) & ~followed[:-1] & ~paths.breaks[start - 1] & brief
+    return np.append(previous[:1], np.where(alone, pieces[:-1], previous[1:]))
+
+
+def joined(paths: Paths, firsts: np.ndarray, lengths: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """The rows by track, where each piece of `lengths` rows from `firsts` follows its `previous` one: all `[T]`."""
+    roots = previous
     while ((above := roots[roots]) != roots).any():
         roots = above
     begins = paths.frames[firsts]

@@ -26,9 +26,15 @@ def smooth(paths: Paths, detected: Paths) -> np.ndarray:
     joined = ~paths.breaks & (np.diff(paths.frames) == 1)
     penalty = (joined[1:] & joined[:-1]) * stiffness
     bands = np.zeros((3, len(weights)), order="F")
-    bands[0] = weights + np.convolve(penalty, [1, 4, 1])
-    bands[1, :-1] = np.convolve(penalty, [-2, -2])
-    bands[2, :-2] = penalty
+    steps = np.where(joined, np.diff(paths.times), 1).clip(min=0.1)
+    before, after = 1 / steps[:-1], 1 / steps[1:]  # a second difference is before * a - middle * b + after * c
+    middle = before + after
+    bands[0] = weights
+    for first, term in enumerate((before, middle, after)):
+        bands[0, first : first + len(penalty)] += penalty * term * term
+    bands[1, :-2] -= penalty * before * middle
+    bands[1, 1:-1] -= penalty * middle * after
+    bands[2, :-2] = penalty * before * after
     weighted = (paths.steady * weights).T
     places = solveh_banded(bands, weighted, overwrite_ab=True, overwrite_b=True, lower=True, check_finite=False).T
     if paths.camera.moves:

@@ -1,0 +1,69 @@
+"""Somebody who comes back within `return_window` gets the old id by appearance, wherever in the image that is."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mpt_torch.tracking.adaptation.statistics import relative_distance
+from mpt_torch.tracking.appearance import from_similarity, inverse_length
+from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, Values
+from mpt_torch.tracking.state import Gallery, State, rows_of, taken
+
+_WAIT = 8.0  # in 1/30 s; the first crop of somebody who walks into the image shows only a part of them
+
+
+def retire_to_gallery(values: Values, state: State, former_ids: Tensor) -> State:
+    """Put the tracks that have just ended, which had `former_ids` `[B, N]`, in place of the gallery's oldest."""
+    if (memory := state.memory) is None or (gallery := memory.gallery) is None:
+        return state
+    size = gallery.ids.shape[1]
+    queue = ((former_ids > 0) & (state.ids == 0) & (memory.count > 0)).cumsum(1, dtype=torch.float32)
+    turn = (torch.arange(size, device=queue.device) + size - gallery.cursor[:, None]) % size + 1
+    filled = turn <= queue[:, -1:]
+    slot = torch.where(filled, (queue[:, :, None] < turn[:, None]).sum(1), 0)
+    age = torch.where(filled, taken(state.age, slot), gallery.age + values["elapsed"])
+    ids = torch.where(filled, taken(former_ids, slot), gallery.ids)
+    features = rows_of(memory.total.detach(), slot)
+    gallery = Gallery(
+        ids=ids,
+        labels=torch.where(filled, taken(state.labels, slot), gallery.labels),
+        age=torch.where(ids > 0, age, 0),
+        features=torch.where(filled[:, :, None], features * inverse_length(features), gallery.features),
+        cursor=(gallery.cursor + queue[:, -1].long()) % size,
+    )
+    return replace(state, memory=replace(memory, gallery=gallery))
+
+
+def recognise(settings: Settings, values: Values, state: State, ready: Tensor) -> tuple[State, Tensor]:
+    """Give the `ready` `[B, N]` candidates the id of a lost or ended track where each is the other's best likeness.
+
+    Also gives those that are to get a new id now. The others wait a moment for a better look.
+    """
+    memory = state.memory
+    assert memory is not None and memory.gallery is not None
+    gallery, features = memory.gallery, memory.total.detach() * inverse_length(memory.total.detach())
+    ids, age, labels = (
+        torch.cat([getattr(state, name), getattr(gallery, name)], 1) for name in ("ids", "age", "labels")
+    )
+    described = torch.cat([memory.count > 0, gallery.ids > 0], 1)
+    frames = values["frame_rate"] if settings.clock != "seconds" else REFERENCE_RATE
+    away = described & (ids > 0) & (age > 0) & (age <= values["return_window"] * frames)
+    watched = (state.hits * values["elapsed"]).detach()
+    # Two who were in view at the same time are two.
+    possible = (ready & (memory.count > 0))[:, :, None] & away[:, None] & (age[:, None] >= watched[:, :, None] - 1e-3)
+    if settings.class_aware:
+        possible = possible & (state.labels[:, :, None] == labels[:, None])
+    similarity = torch.cat([features @ others.transpose(1, 2) for others in (features, gallery.features)], 2)
+    distance = relative_distance(values, from_similarity(settings, similarity))
+    distance = torch.where(possible & (distance < values["max_return_distance"][:, :, None]), distance, math.inf)
+
+    former, heir = distance.argmin(2), distance.argmin(1)
+    slots = torch.arange(state.capacity, device=ids.device)
+    found = (distance.amin(2) < math.inf) & (taken(heir, former) == slots)
+    replaced = taken(found, heir) & (taken(former, heir) == torch.arange(ids.shape[1], device=ids.device))
+    own, stored = torch.where(replaced, 0, ids).split([state.capacity, gallery.ids.shape[1]], 1)
+    memory = replace(memory, gallery=replace(gallery, ids=stored.contiguous()))
+    waiting = possible.any(2) & (watched < _WAIT)
+    return replace(state, ids=torch.where(found, taken(ids, former), own), memory=memory), ready & ~found & ~waiting
