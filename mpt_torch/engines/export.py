@@ -86,8 +86,6 @@ def _onnx_file(module: ExportStep, manifest: Mapping[str, Any]) -> Writers:
 
 
 def _torch_files(module: ExportStep, package: bool | None) -> Writers:
-    if torch.__version__ < OLDEST_TORCH:
-        raise OSError(f"the torch format needs PyTorch {OLDEST_TORCH} or later; the onnx format does not")
     kind = module.optional.device.type
     cached = {name: cache_path(module, name, module.settings.model_dump(), module.per_stream) for name in _FILES[:2]}
     missing = None if package is False or cached["package.pt2"].exists() else missing_tool(kind)
@@ -96,8 +94,14 @@ def _torch_files(module: ExportStep, package: bool | None) -> Writers:
     if missing:
         warnings.warn(f"package.pt2 is left out, because {missing}", stacklevel=3)
     program = functools.cache(lambda: trace(module, spread=True))
-    with stage("tracing program.pt2", once=True):
-        write_once(cached["program.pt2"], lambda path: _save_program(program(), path))
+    try:
+        with stage("tracing program.pt2", once=True):
+            write_once(cached["program.pt2"], lambda path: _save_program(program(), path))
+    except Exception as error:
+        if torch.__version__ >= OLDEST_TORCH:
+            raise
+        advice = f"use PyTorch {OLDEST_TORCH} or later, or the onnx format"
+        raise OSError(f"PyTorch {torch.__version__} cannot export the step ({first_line(error)}); {advice}") from error
     if missing or package is False:
         del cached["package.pt2"]
     else:

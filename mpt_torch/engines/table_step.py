@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, leaves, packed_values, unflattener, unpacked_values
 from mpt_torch.tracking.detections import Detections, with_predictions
@@ -39,7 +38,7 @@ class Table:
     predictions: Tensor | None = None
 
 
-pytree.register_dataclass(Table, serialized_type_name="mpt_torch.Table")
+torch.export.register_dataclass(Table, serialized_type_name="mpt_torch.Table")
 
 
 class Tick(NamedTuple):

@@ -135,5 +135,5 @@ def needed(nodes: Sequence[Node], outputs: Sequence[str]) -> tuple[list[NodeProt
     for node in reversed(nodes):
         if not wanted.isdisjoint(node.outputs):
             wanted.update(node.inputs, node.reads)
-            kept.append(helper.make_node(node.kind, node.inputs, node.outputs, **node.attributes))
+            kept.append(helper.make_node(node.kind, node.inputs, node.outputs, node.outputs[0], **node.attributes))
     return kept[::-1], frozenset(wanted)
