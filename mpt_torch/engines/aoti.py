@@ -30,6 +30,13 @@ _OPTIONS = {
     "assert_indirect_indexing": False,
     "pattern_matcher": False,  # its patterns are for attention and convolutions, and take seconds to look for
 }
+# The step's kernels are so small that their number counts, so independent elementwise ones share a launch.
+_GPU_OPTIONS = {
+    "combo_kernels": True,
+    "combo_kernels_pointwise_only": True,
+    "combo_kernel_max_num_nodes": 16,
+    "combo_kernel_peak_memory_pct_threshold": None,
+}
 _loaded: dict[Path, Engine | None] = {}
 
 
@@ -100,13 +107,18 @@ def write_once(path: Path, write: Callable[[Path], object]) -> None:
                 write(partial)
 
 
+def compiler_options(device_type: str) -> dict[str, object]:
+    """Inductor's settings for the step on `cpu` or `cuda`."""
+    return {**_OPTIONS, **(_GPU_OPTIONS if device_type == "cuda" else {})}
+
+
 def build_package(path: Path, program: Callable[[], "ExportedProgram"], device_type: str) -> None:
     """Compile `program()` into `path`, unless that exists."""
 
     def write(partial: Path) -> None:
         from torch._inductor import aoti_compile_and_package
 
-        aoti_compile_and_package(program(), package_path=str(partial), inductor_configs=dict(_OPTIONS))
+        aoti_compile_and_package(program(), package_path=str(partial), inductor_configs=compiler_options(device_type))
 
     try:
         write_once(path, write)

@@ -106,10 +106,15 @@ def _auction_round(gain: Tensor, price: Tensor, owner: Tensor, choice: Tensor) -
     second = torch.where(rows == wanted[:, None], 0, value).amax(1)
     offer = torch.where(_bidding(owner, choice, best), best - second, -1)
 
-    row = wanted.long()
-    top = torch.zeros_like(price).scatter_reduce(1, row, offer, "amax")
-    winners = torch.where(offer == top.gather(1, row), columns, _FAR)
-    winner = torch.full_like(price, _FAR).scatter_reduce(1, row, winners, "amin")
+    if gain.is_cuda:  # one fused kernel in place of six, though it looks at every pair
+        offers = torch.where(rows == wanted[:, None], offer[:, None], -1)
+        top = offers.amax(2).relu()
+        winner = torch.where(offers == top[:, :, None], columns, _FAR).amin(2)
+    else:
+        row = wanted.long()
+        top = torch.zeros_like(price).scatter_reduce(1, row, offer, "amax")
+        winners = torch.where(offer == top.gather(1, row), columns, _FAR)
+        winner = torch.full_like(price, _FAR).scatter_reduce(1, row, winners, "amin")
     return price + top, torch.where(winner < _FAR, winner, owner), torch.where(offer < 0, choice, wanted)
 
 

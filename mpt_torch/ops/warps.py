@@ -3,7 +3,6 @@
 import math
 
 import torch
-from kornia.geometry.linalg import transform_points
 from torch import Tensor
 
 MAX_AREA_CHANGE = 100.0  # no camera zooms tenfold between two frames
@@ -27,10 +26,11 @@ def warp_points(warp: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         The moved points and their derivatives by x and by y, each `[B, 2, N]`. A point that would cross the
         horizon stays where it is.
     """
-    depth = warp[:, 2:, :1] * points[:, :1] + warp[:, 2:, 1:2] * points[:, 1:] + 1
-    ahead = depth > 0.1
-    depth = torch.where(ahead, depth, 1)
-    moved = transform_points(warp, points.transpose(1, 2)).transpose(1, 2)
+    # Not a matrix product, which would be a kernel of its own and round differently in each engine.
+    projected = warp[:, :, :1] * points[:, :1] + warp[:, :, 1:2] * points[:, 1:] + warp[:, :, 2:]
+    ahead = projected[:, 2:] > 0.1
+    depth = torch.where(ahead, projected[:, 2:], 1)
+    moved = projected[:, :2] / depth
     unit = torch.eye(2, dtype=warp.dtype, device=warp.device)
     by_x, by_y = (
         torch.where(ahead, (warp[:, :2, axis, None] - moved * warp[:, 2:, axis, None]) / depth, unit[:, axis, None])
