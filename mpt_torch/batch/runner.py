@@ -19,7 +19,7 @@ from mpt_torch.engines.toolchain import missing_tool
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.system.devices import usable_device
 
-_STEPS_FOR_A_GRAPH = 100  # a capture runs the step four times at its whole budget, and a batch needs a few
+STEPS_FOR_A_GRAPH = 100  # a capture runs the step four times at its whole budget, and a batch needs a few
 
 
 def run_plans(
@@ -66,7 +66,7 @@ def run_plans(
         each_alone(run_without_gil, buckets)
         return results
     for bucket in buckets:
-        if kind == "cuda" and not compiled and compile is not False and plans[bucket[0]].steps >= _STEPS_FOR_A_GRAPH:
+        if kind == "cuda" and not compiled and compile is not False and plans[bucket[0]].steps >= STEPS_FOR_A_GRAPH:
             run(bucket, graphed_table_engine(step), steady=True)
         else:
             run(bucket, fast or step.eager)

@@ -8,21 +8,41 @@ from typer import Argument, Option
 from mpt_torch.cli.options import chosen_device
 from mpt_torch.cli.report import print_table
 
-Case = Literal["batch", "threads", "appearance", "stream", "assign", "scale", "start", "files"]
+Case = Literal["batch", "threads", "appearance", "stream", "assign", "scale", "start", "files", "video"]
 
 
 def command(
-    sources: Annotated[list[Path] | None, Argument(help="Stored detections.", show_default="simulated")] = None,
+    sources: Annotated[
+        list[Path] | None, Argument(help="Stored detections; for --case video, videos.", show_default="simulated")
+    ] = None,
     case: Annotated[Case, Option(help="What to time; docs/speed.md describes each.")] = "batch",
     preset: Annotated[str, Option(help="The tracker, by name.")] = "imprasso",
-    repeat: Annotated[int, Option(min=1, help="Track each video this many times over.")] = 9,
-    runs: Annotated[int, Option(min=1, help="Timed runs of each contender; the median counts.")] = 3,
+    repeat: Annotated[
+        int | None, Option(min=1, help="Track each video this many times over.", show_default="9; 1 for video")
+    ] = None,
+    runs: Annotated[
+        int | None, Option(min=1, help="Timed runs of each; the median counts.", show_default="3; 1 for video")
+    ] = None,
     eager: Annotated[bool, Option(help="Time the eager step too.")] = True,
     threads: Annotated[int, Option(min=2, help="For --case threads.")] = 2,
     plot: Annotated[Path | None, Option(help="For --case scale: draw it in this PNG file.")] = None,
     device: Annotated[str, Option(help="Where ours runs: cpu, cuda, cuda:1, ...")] = "cpu",
+    detector_weights: Annotated[Path | None, Option(help="For --case video.")] = None,
+    reid_weights: Annotated[Path | None, Option(help="For --case video.")] = None,
+    release: Annotated[
+        Path | None, Option(help="For --case video: a checkout of another release, to time too.")
+    ] = None,
 ) -> None:
     """Time this tracker beside its peers: on the same detections, in turn, on one thread."""
+    device = chosen_device(device)
+    if case == "video":
+        from mpt_torch.evaluation.benchmarks.video import measure_video
+
+        weights = {"--detector-weights": detector_weights, "--reid-weights": reid_weights}
+        for title, table in measure_video(sources or [], weights, runs or 1, repeat or 1, release, device).items():
+            print_table(title, table)
+        return
+
     import numpy as np
     import torch
 
@@ -42,12 +62,13 @@ def command(
         scenes = [simulate(seed, 8 + 6 * seed, 300) for seed in range(7)]
         clips = [Clip(scene.detections, scene.embeddings) for scene in scenes]
     torch.set_num_threads(1)
-    bench = throughput.Bench(clips, preset, repeat, runs, chosen_device(device), eager)
+    repeat, runs = repeat or 9, runs or 3
+    bench = throughput.Bench(clips, preset, repeat, runs, device, eager)
     cases = {
         "threads": lambda: bench.threads(threads),
         "scale": lambda: scale.measure_scale(bench, plot),
-        "start": lambda: commands.measure_start(sources or [], preset, runs),
-        "files": lambda: commands.measure_files(list(stored), preset, repeat, runs),
+        "start": lambda: commands.measure_start(sources or [], preset, runs, device),
+        "files": lambda: commands.measure_files(list(stored), preset, repeat, runs, device),
     }
     rows = cases[case]() if case in cases else getattr(bench, case)()
     print_table(f"{preset} on {bench.device}{'' if stored and case != 'scale' else ', simulated scenes'}", rows)

@@ -182,6 +182,8 @@ class StatePool:
             else:
                 break
         self._leaves = outputs[:count]
+        if graphed and False in self._engines and getattr(self._engines[True], "failed", False):
+            self.graphs = False  # without a graph, the budget only costs
         self._ticks += 1
         if self._ticks % _TRIM_EVERY[self.graphs] == 0:
             self._trim()

@@ -11,6 +11,7 @@ PyTorch cannot be made to forget a device, so this lives in a process of its own
 
 import atexit
 import contextlib
+import functools
 import importlib
 import os
 import pickle
@@ -25,7 +26,6 @@ from pathlib import Path
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 ROOT = Path(__file__).resolve().parents[2]
 COPIES = {"copy_", "_to_copy"}
@@ -107,6 +107,10 @@ class DeviceTensor(torch.Tensor):
 class Interception(TorchDispatchMode):
     """Sees also the operators that have no `DeviceTensor` among their inputs, and make the first one."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and the guard costs as much as a small operator
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         return dispatch(operator, args, kwargs or {})
 
@@ -115,27 +119,44 @@ def on_device(value):
     return isinstance(value, DeviceTensor)
 
 
+def each_tensor(function, value):
+    """`value` with `function` applied to the tensors in it. PyTorch's pytrees would take most of a test's time."""
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)([each_tensor(function, part) for part in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def host_of(tensor):
+    return tensor.host if on_device(tensor) else tensor
+
+
+@functools.cache
+def is_composite(operator):
+    return operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
 def dispatch(operator, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = []
+    each_tensor(tensors.append, [*args, *kwargs.values()])
     target = None if kwargs.get("device") is None else torch.device(kwargs["device"]).type
-    if operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+    if is_composite(operator):
         with Interception():  # in inference mode these arrive whole, and `to` may hide a transfer
             return operator.decompose(*args, **kwargs)
     if target != "cuda" and not any(map(on_device, tensors)):
         return operator(*args, **kwargs)
     if not operator.is_view and not Device.in_backward:
         account(operator.overloadpacket.__name__, args, tensors, target)
-    host_args, host_kwargs = tree_map_only(DeviceTensor, lambda tensor: tensor.host, (args, kwargs))
+    host_kwargs = {name: each_tensor(host_of, value) for name, value in kwargs.items()}
     if target == "cuda":
         host_kwargs["device"] = torch.device("cpu")
-    result = operator(*host_args, **host_kwargs)
+    result = operator(*each_tensor(host_of, args), **host_kwargs)
     if target not in (None, "cuda") or (Device.in_backward and not operator._schema.is_mutable):
         return result
     if operator._schema.is_mutable:  # it gives back the very tensors that it wrote
-        given = {id(tensor.host if on_device(tensor) else tensor): tensor for tensor in tensors}
-        return tree_map_only(torch.Tensor, lambda t: given[id(t)] if id(t) in given else DeviceTensor(t), result)
+        given = {id(host_of(tensor)): tensor for tensor in tensors}
+        return each_tensor(lambda t: given[id(t)] if id(t) in given else DeviceTensor(t), result)
     with torch.inference_mode(args[0].is_inference()) if operator.is_view else contextlib.nullcontext():
-        return tree_map_only(torch.Tensor, DeviceTensor, result)
+        return each_tensor(DeviceTensor, result)
 
 
 def account(name, args, tensors, target):
@@ -171,7 +192,7 @@ def backward_on_the_host(run):
     def backward(roots, seeds, *args, **kwargs):
         Device.in_backward = True
         try:
-            gradients = run(roots, tree_map_only(DeviceTensor, lambda seed: seed.host, seeds), *args, **kwargs)
+            gradients = run(roots, each_tensor(host_of, seeds), *args, **kwargs)
         finally:
             Device.in_backward = False
         nodes = [root.grad_fn for root in roots]
@@ -183,7 +204,7 @@ def backward_on_the_host(run):
             leaf = getattr(node, "variable", None)
             if on_device(leaf) and leaf.grad is not None and not on_device(leaf.grad):
                 leaf.grad = DeviceTensor(leaf.grad)
-        return tree_map_only(torch.Tensor, DeviceTensor, gradients) if any(map(on_device, roots)) else gradients
+        return each_tensor(DeviceTensor, gradients) if any(map(on_device, roots)) else gradients
 
     return backward
 

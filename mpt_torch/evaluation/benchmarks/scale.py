@@ -12,6 +12,7 @@ from mpt_torch.evaluation.benchmarks import peers
 from mpt_torch.evaluation.benchmarks.throughput import Bench
 from mpt_torch.evaluation.benchmarks.timing import Rows, rates
 from mpt_torch.evaluation.simulator import simulate
+from mpt_torch.system.replacing import replacing
 
 STREAMS = (1, 16, 256, 2048)
 FRAMES = {30: 200, 300: 20, 1000: 5}  # by the number of people, so that the largest cell ends within minutes
@@ -80,5 +81,5 @@ def _draw(cells: Mapping[tuple[int, int], Cell], path: Path) -> None:
         axes.set_xticks(STREAMS, [str(streams) for streams in STREAMS])
         axes.set_xlabel("streams")
         axes.grid(alpha=0.3)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    with replacing(path, "bench") as partial:
+        figure.savefig(partial, dpi=110)

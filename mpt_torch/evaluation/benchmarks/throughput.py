@@ -1,7 +1,11 @@
 """Rates inside one process. Ours include packing and unpacking; compiling is timed apart."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -76,14 +80,19 @@ class Bench:
         """One stream, a frame a call, beside roboflow trackers' ByteTrack."""
         clips = self._motion_only()
 
-        def ours(compile: bool) -> Work:
+        def ours(compile: bool | None) -> Work:
             def create() -> StreamTracker:
                 return StreamTracker(self.preset, compile=compile, device=self.device)
 
             self._warm(lambda: create().update(clips[0].rows[:1, 1:6]))
             return peers.peer_work(peers.Peer(create, lambda rows, _: rows, np.asarray), clips)
 
-        return compare({"trackers ByteTrack": peers.peer_work(peers.roboflow(), clips), **self._modes(ours)}, self.runs)
+        works = {"trackers ByteTrack": peers.peer_work(peers.roboflow(), clips), **self._modes(ours)}
+        if self.device == "cpu":
+            with _as_if_no_compiler():
+                plain = ours(None)
+            works["no compiler"] = plain._replace(run=_as_if_no_compiler()(plain.run))
+        return compare(works, self.runs)
 
     def assign(self) -> Rows:
         """The tracker's own cost matrices: padded into one batch for ours, and each at its true size for SciPy."""
@@ -107,6 +116,12 @@ class Bench:
             return Work(lambda: solve(cost, 1.0).cpu(), len(cost))
 
         return compare({"SciPy in a loop": Work(scipy, len(cost)), **self._modes(ours)}, 5 * self.runs, "matrices/s")
+
+
+@contextmanager
+def _as_if_no_compiler() -> Iterator[None]:
+    with TemporaryDirectory() as empty, patch.dict(os.environ, MPT_CACHE=empty, CXX="none"):
+        yield
 
 
 def _cost_matrices(clips: Sequence[Clip], preset: str) -> list[torch.Tensor]:

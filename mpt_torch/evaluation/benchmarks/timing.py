@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from mpt_torch.system.stages import stage
+
 Rows = dict[str, dict[str, float | str]]
 
 
@@ -24,7 +26,11 @@ def seconds(run: Callable[[], object]) -> float:
 
 def rates(works: Mapping[str, Work], runs: int) -> dict[str, float]:
     """Each work's size over its median time."""
-    times = [{name: seconds(work.run) for name, work in works.items()} for _ in range(runs)]
+    times = []
+    with stage(f"timing {', '.join(works)}") as progress:
+        for done in range(1, runs + 1):
+            times.append({name: seconds(work.run) for name, work in works.items()})
+            progress(done, runs)
     return {name: work.size / statistics.median(run[name] for run in times) for name, work in works.items()}
 
 
