@@ -26,6 +26,7 @@ from mpt_torch.system.atomic import sync_file
 from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
+from mpt_torch.tracking.time_steps import intervals_of
 
 _ROWS = 1 << 15  # written at once
 _FRAMES = 256
@@ -34,7 +35,7 @@ _FRAMES = 256
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     """Post-process and write a tracked video, and give its number of tracks."""
     job, source = video.job, video.source
-    warn_if_untrackable(video.outline(), video.settings)
+    warn_if_untrackable(video.outline(), video.settings, len(video.spools["tracks"]))
     warn_if_ignored(video.name, video.position.ignored)
     with stopwatch("post-processing"), stage(f"post-processing {video.name}"):
         whole = _postprocessed(video) if job.post else None
@@ -125,7 +126,9 @@ def _joined(video: Video) -> np.ndarray:
 def _postprocessed(video: Video) -> np.ndarray:
     embeddings = video.array("embeddings") if video.job.keeps_embeddings else None
     detections, tracks = video.spools["detections"].array(), torch.from_numpy(_joined(video))
-    evidence = Evidence(detections, embeddings, video.array("warps"), video.first_frame, video.stride)
+    times, rate = video.array("times"), video.frame_rate
+    intervals = np.append(1, intervals_of(times, rate)) if times is not None and rate else None
+    evidence = Evidence(detections, embeddings, video.array("warps"), video.first_frame, video.stride, intervals)
     return postprocess(tracks, video.job.post, video.settings, evidence).numpy()
 
 

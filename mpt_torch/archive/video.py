@@ -17,6 +17,7 @@ from mpt_torch.io.tables import mot
 from mpt_torch.offline.rows import BOX, FRAME, SCORE, SOURCE
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
+from mpt_torch.tracking.time_steps import intervals_of
 
 _BYTES_A_ROW = 250  # the runner's working memory for a detection, without its embedding
 
@@ -78,9 +79,9 @@ class Video:
         return self.spools[name]
 
     def set_frame_rate(self, rate: float | None) -> None:
-        """Settle the video's settings, given the rate that it states."""
+        """Settle the video's settings, given the rate that it states. Its `size` must be set before, if known."""
         config, base = self.job.config, self.job.config.settings
-        self.changes = config.changes_for(self.name, rate)
+        self.changes = config.changes_for(self.name, rate, self.size)
         self.frame_rate = rate or self.changes.get("frame_rate", base.frame_rate if config.fixed_rate else None)
         self.settings = base.changed(self.changes) if self.changes else base
         if self.job.tracks and self.frame_rate is None:
@@ -168,8 +169,7 @@ class Video:
         if (times := self.array("times")) is None or not self.frame_rate:
             return None
         stamps = times[max(start - self.stride, 0) : stop : self.stride]
-        # Rounded, so that evenly spaced frames are exactly a stride apart.
-        steps = np.append([self.stride] * (start == 0), np.round(np.diff(stamps) * self.frame_rate, 4))
+        steps = np.append([self.stride] * (start == 0), intervals_of(stamps, self.frame_rate))
         if (steps == self.stride).all():
             return None
         intervals = np.zeros(stop - start)
