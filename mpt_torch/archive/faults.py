@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from mpt_torch.archive.video import Video
-from mpt_torch.system.devices import raise_if_device_lost
+from mpt_torch.system.devices import DeviceLostError, raise_if_device_lost
 from mpt_torch.system.messages import explain
 
 Work = TypeVar("Work")
@@ -25,9 +25,10 @@ def describe(error: Exception) -> str:
 
 def raise_if_general(error: Exception, device: str) -> None:
     """End the job if every other video would meet the same error, so that none is to blame."""
-    if isinstance(error, OSError) and error.errno in NO_ROOM:
+    if isinstance(error, DeviceLostError) or (isinstance(error, OSError) and error.errno in NO_ROOM):
         raise error
-    raise_if_device_lost(error, device)
+    # The device is asked whatever the error's type, since our own checks reword its failure as bad input.
+    raise_if_device_lost(error if isinstance(error, RuntimeError) else RuntimeError(explain(error)), device)
 
 
 @contextmanager

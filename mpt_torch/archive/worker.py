@@ -13,9 +13,10 @@ import torch
 from mpt_torch import __version__
 from mpt_torch.archive.batching import Batcher
 from mpt_torch.archive.drawing import draw_finished
+from mpt_torch.archive.faults import raise_if_general
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
-from mpt_torch.system.devices import DeviceLostError, choose_device, raise_if_device_lost
+from mpt_torch.system.devices import DeviceLostError, choose_device
 from mpt_torch.system.replacing import HIDDEN
 from mpt_torch.system.stopwatch import Stopwatch
 from mpt_torch.system.terminal import stage_status
@@ -52,8 +53,8 @@ def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Ta
         if left := draw_finished(job, tasks, tally, perception.stopwatch):
             Batcher(job, perception, tally, scale).run(left)
             tally.describe(perception.describe() or f"stored detections on {job.device}")
-    except RuntimeError as error:  # from outside any one video's work, such as loading the networks
-        raise_if_device_lost(error, job.device)
+    except Exception as error:  # from outside any one video's work, such as loading the networks
+        raise_if_general(error, job.device)
         raise
     finally:
         tally.spend(perception.stopwatch.seconds)
