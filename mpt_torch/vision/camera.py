@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.warps import usable_or_identity
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision import flow, registration
 from mpt_torch.vision.fitting import fit_warps
 from mpt_torch.vision.stillness import stands_still
@@ -35,9 +35,11 @@ class CameraMotion:
     """
 
     def __init__(self, method: str = "flow", device: torch.device | str = "cpu", model: str = "similarity") -> None:
+        method, model = spelt_out(method, METHODS), spelt_out(model, MODELS)
         for kind, name, choices in (("method", method, METHODS), ("model", model, MODELS)):
             if name not in choices:
-                raise ValueError(f"unknown camera motion {kind} {name!r}; did you mean {nearest(name, choices)!r}?")
+                listed = ", ".join(choices)
+                raise ValueError(f"unknown camera motion {kind} {name!r}{hint(name, choices)} The choices are {listed}")
         if method != "flow":
             registration.import_opencv(method)
         self.method, self.model, self.device = method, model, torch.device(device if method == "flow" else "cpu")

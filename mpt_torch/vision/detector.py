@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.threads import each_alone
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.images import resize, standardise
 from mpt_torch.vision.inference import Blueprint, load_network
 from mpt_torch.vision.network_cache import remembered
@@ -62,8 +62,10 @@ class Detector:
         engine: str = "auto",
         half: bool | None = None,
     ) -> None:
-        if name is not None and name not in DETECTORS:
-            raise ValueError(f"unknown detector {name!r}; did you mean {nearest(name, DETECTORS)!r}?")
+        if name is not None and (name := spelt_out(name, DETECTORS)) not in DETECTORS:
+            raise ValueError(
+                f"unknown detector {name!r}{hint(name, DETECTORS)} The detectors are {', '.join(DETECTORS)}"
+            )
         if style not in (None, *_MAX_IOU):
             raise ValueError(f"unknown detector style {style!r}; it is one of {', '.join(_MAX_IOU)}")
         if weights is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
 from mpt_torch.ops.threads import each_alone
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.images import resize, standardise
 from mpt_torch.vision.inference import Blueprint, TorchNetwork, load_network
 from mpt_torch.vision.libraries import import_models
@@ -35,12 +35,13 @@ _CROPS_ON_GPU = 256  # in one call of the network, which bounds its memory
 
 def _resolve(name: str | None, weights: Path | None) -> tuple[str, Path]:
     """The model's name and its file, each by the other where only one is given."""
+    name = name and spelt_out(name, _ZOO)
     if weights is None:
         name = name or DEFAULT_EMBEDDER
         if name not in _ZOO:
             raise ValueError(
-                f"there is no download for the re-identification model {name!r}; did you mean "
-                f"{nearest(name, _ZOO)!r}? Any other torchreid model needs --reid-weights."
+                f"there is no download for the re-identification model {name!r}{hint(name, _ZOO)} "
+                f"There is one for {', '.join(_ZOO)}; any other torchreid model needs --reid-weights."
             )
         url = f"https://drive.google.com/uc?id={_ZOO[name]}"
         option = "--reid-weights (--reid none tracks without one)"
@@ -60,7 +61,7 @@ def load_embedding_network(name: str | None = None, weights: Path | None = None)
     try:
         network = import_models("torchreid.reid.models").build_model(name, 1, pretrained=False, use_gpu=False)
     except KeyError:
-        raise ValueError(f"unknown re-identification model {name!r}; did you mean {nearest(name, _ZOO)!r}?") from None
+        raise ValueError(f"unknown re-identification model {name!r}{hint(name, _ZOO)}") from None
     try:
         fits = all(key.startswith("classifier.") for key in network.load_state_dict(state, strict=False).missing_keys)
     except RuntimeError:

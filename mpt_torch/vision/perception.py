@@ -14,12 +14,12 @@ from mpt_torch.io.video.frames import Picture, Pixels, rgb_of
 from mpt_torch.ops.threads import core_pool, each_alone
 from mpt_torch.system.stages import stage
 from mpt_torch.system.stopwatch import Stopwatch
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.settings import Settings, is_auto
 from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.networks import Networks, load_detector, load_embedder
 from mpt_torch.vision.observations import Anticipated, Observation, VideoContext
 from mpt_torch.vision.profiles import Profile, profile_named
-from mpt_torch.vision.selection import Selection
+from mpt_torch.vision.selection import Refresh, Selection
 
 if TYPE_CHECKING:
     from mpt_torch.vision.camera import CameraMotion, View
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = ["Networks", "Observation", "Perception", "VideoContext"]
 
 _FOREGROUND_SCORE = 0.3  # boxes above this are no background for the camera's motion
+_NEWCOMER = 0.3  # seconds in which a `return_window` has to recognise somebody
 _EMBED = ("auto", "all", "needed")
 
 
@@ -122,9 +123,14 @@ class Perception:
         `detect`, `embed` and `follow` are false for what is already known of it. `low` is for embeddings that are
         stored for any tracker: low detections get one even if this tracker does not read them.
         """
+        # No paper has the buffered distance, and the papers' trackers are to run as they were published.
+        ours = self.networks.embed == "auto" and settings.motion_distance == "buffered" and not low
+        embed = embed and self.networks.uses_appearance(settings)
+        if embed and detect and ours and not self.profile.embeds and not settings.return_window:
+            embed, self._choices["no embeddings"] = False, None
         with self.stopwatch("loading"), stage("loading the networks", once=True):
             looks_back = detect and self._detector.looks_back
-            embedding_dim = self._embedder.dim if embed and self.networks.uses_appearance(settings) else None
+            embedding_dim = self._embedder.dim if embed else None
             # CenterTrack++ predicts each box's motion in the image, the camera's included.
             unwanted = ("none", "auto") if looks_back and settings.reads_predictions else ("none",)
             follows_motion = follow and self.networks.cmc not in unwanted and self._motion is not None
@@ -134,13 +140,12 @@ class Perception:
                 "one with `mpt train centertrack`, and name it with --detector-weights.",
                 stacklevel=2,
             )
-        # No paper has the buffered distance, and the papers' trackers are to run as they were published.
-        ours = settings.motion_distance == "buffered"
-        by_need = self.networks.embed == "needed" or (self.networks.embed == "auto" and ours and not low)
+        by_need, low = ours or self.networks.embed == "needed", low or settings.low_distance in ("appearance", "fused")
         if embedding_dim:
             self._choices["embeddings by need" if by_need else "all embeddings"] = None
-        low = low or settings.low_distance in ("appearance", "fused")
-        refresh = self.profile.refresh if by_need else None
+        refresh = self.profile.refresh._replace(newcomer=_NEWCOMER * (settings.return_window > 0)) if by_need else None
+        if not by_need and not low and is_auto(settings.high_score):
+            refresh = Refresh(0, 0)  # no threshold tells what the tracker will read, so all but the faint are taken
         return VideoContext(settings, embedding_dim, low, follows_motion, looks_back, refresh)
 
     def recall(self, video: VideoContext, image: Pixels, seen: Observation) -> None:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.selection import Refresh
 
 
@@ -14,12 +14,14 @@ class Profile(NamedTuple):
         gpu_detector: the YOLOX for a GPU, where the user names no detector and no weights.
         least_rate: frames a second that are enough; a quicker source gets a stride. None skips no frame.
         refresh: how often somebody is embedded again, where embeddings go by need.
+        embeds: whether `default` gets embeddings without being asked.
     """
 
     pixels: float
     gpu_detector: str
     least_rate: float | None
     refresh: Refresh
+    embeds: bool = True
 
     def stride_for(self, frame_rate: float | None) -> int:
         """The longest stride that keeps `least_rate`; 29.97 counts as 30."""
@@ -27,7 +29,7 @@ class Profile(NamedTuple):
 
 
 PROFILES = {
-    "fast": Profile(0.6, "yolox-tiny", 10, Refresh(4.0, 1.0)),
+    "fast": Profile(0.8, "yolox-tiny", 10, Refresh(2.0, 0.25), embeds=False),
     "balanced": Profile(0.8, "yolox-s", None, Refresh(2.0, 0.25)),
     "accurate": Profile(2.0, "yolox-l", None, Refresh(0.5, 0.0)),
 }
@@ -35,6 +37,6 @@ PROFILES = {
 
 def profile_named(name: str) -> Profile:
     """One of `PROFILES`."""
-    if name not in PROFILES:
-        raise ValueError(f"unknown profile {name!r}; did you mean {nearest(name, PROFILES)!r}?")
+    if (name := spelt_out(name, PROFILES)) not in PROFILES:
+        raise ValueError(f"unknown profile {name!r}{hint(name, PROFILES)} The profiles are {', '.join(PROFILES)}")
     return PROFILES[name]

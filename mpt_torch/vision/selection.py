@@ -12,14 +12,15 @@ _RIVAL = 0.25  # IoU with a second one, above which that is in doubt
 _PATIENCE = 0.2  # seconds for which a box is remembered; whoever comes back later is embedded
 _FAINT = 0.55  # of the video's usual best score; a fainter box is clutter, or shows somebody hidden
 _LEVEL_MEMORY = 10.0  # seconds
-_BOX, _SEEN, _EMBEDDED, _RECORD = slice(0, 4), 4, 5, 6
+_BOX, _SEEN, _CAME, _EMBEDDED, _RECORD = slice(0, 4), 4, 5, 6, 7
 
 
 class Refresh(NamedTuple):
-    """The most seconds between two embeddings of somebody."""
+    """The most seconds between two embeddings of somebody, and those for which a newcomer gets one in every frame."""
 
     alone: float
     among_rivals: float
+    newcomer: float = 0.0
 
 
 class Selection(NamedTuple):
@@ -27,7 +28,7 @@ class Selection(NamedTuple):
 
     time: float = 0.0
     level: float = 0.0  # the usual best score of a frame; detectors differ widely in it
-    people: tuple[list[float], ...] = ()  # box, when seen, when embedded, best score
+    people: tuple[list[float], ...] = ()  # box, when last and first seen, when embedded, best score
 
 
 def select(
@@ -43,8 +44,8 @@ def select(
         weight = min(abs(time - before.time) / _LEVEL_MEMORY, 1) if level else 1
         level += (float(scores.max()) - level) * weight
     clear = np.flatnonzero(scores >= _FAINT * level)
-    known = np.array(before.people).reshape(-1, 7)
-    people = np.column_stack([boxes[clear], np.full((len(clear), 2), time), scores[clear]])
+    known = np.array(before.people).reshape(-1, 8)
+    people = np.column_stack([boxes[clear], np.full((len(clear), 3), time), scores[clear]])
     chosen, taken = np.ones(len(clear), bool), np.zeros(len(known), bool)
     if len(known) and len(clear):
         overlap = _overlaps(people[:, _BOX], known[:, _BOX])
@@ -55,9 +56,11 @@ def select(
         last = known[nearest]
         # With a margin, so that a period of whole frames does not hang on the rounding of their times.
         due = time - last[:, _EMBEDDED] > np.where(contested, refresh.among_rivals, refresh.alone) - 1e-3
+        due |= time - last[:, _CAME] < refresh.newcomer
         chosen = ~followed | due | (people[:, _RECORD] > last[:, _RECORD])
         people[~chosen, _EMBEDDED] = last[~chosen, _EMBEDDED]
         people[followed, _RECORD] = np.maximum(people[:, _RECORD], last[:, _RECORD])[followed]
+        people[followed, _CAME] = last[followed, _CAME]
         taken[nearest[followed]] = True
     missed = known[~taken & (np.abs(time - known[:, _SEEN]) < _PATIENCE - 1e-3)]
     mask = np.zeros(len(scores), bool)

@@ -57,6 +57,12 @@ def test_fast_looks_at_every_third_frame_and_gives_boxes_in_all(track, tmp_path,
     np.testing.assert_allclose(times, (frames - 1) / 30, atol=1e-5)
 
 
+def test_fast_embeds_only_on_request(track):
+    cases = [(), ("--embed", "needed"), ("--set", "return_window=5")]
+    summaries = [track("--profile", "fast", "--end", 0.2, *options)[0] for options in cases]
+    assert [("no embeddings" in own, "by need" in own) for own in summaries] == [(True, False), *[(False, True)] * 2]
+
+
 def test_a_stride_of_the_users_overrides_the_profiles(track):
     assert f"{FRAMES} frames" in track("--profile", "fast", "--stride", 1, "--reid", "none")[0]
     assert frames_in(track("--profile", "fast", "--stride", 9, "--post", "none")[1]) == [1, 10, 19, 28]
@@ -76,7 +82,7 @@ def test_only_default_embeds_by_need_unless_asked(track, monkeypatch):
     assert 0 < counts[2] < counts[3]
 
 
-@pytest.mark.parametrize("options", [(), ("--profile", "fast", "--start", 0.1, "--post", "none")])
+@pytest.mark.parametrize("options", [(), ("--profile", "fast", "--start", 0.1, "--post", "none", "--embed", "needed")])
 def test_neither_threads_nor_batch_nor_an_interruption_change_a_byte(track, tmp_path, monkeypatch, options):
     def interrupt(self, name, progress):
         if progress.frames >= 5:

@@ -16,12 +16,12 @@ def person(x, score=0.8):
     return [x, 0, x + 40, 100, score]
 
 
-def chosen(frames, rate=10, state=None, first=0):
+def chosen(frames, rate=10, state=None, first=0, refresh=REFRESH):
     """For each frame the indices that are embedded, and the last state."""
     state, result = state or Selection(), []
     for number, rows in enumerate(frames, first):
         rows = np.reshape(rows, (-1, 5))
-        mask, state = select(state, rows[:, :4], rows[:, 4], number / rate, REFRESH)
+        mask, state = select(state, rows[:, :4], rows[:, 4], number / rate, refresh)
         result.append(np.flatnonzero(mask).tolist())
     return result, state
 
@@ -39,6 +39,10 @@ def test_somebody_alone_is_embedded_at_first_and_then_slowly(rate):
 def test_a_return_is_embedded_and_a_flicker_is_not():
     there = [number not in (3, 10, 11, 12, 13) for number in range(18)]
     assert frames_of(0, chosen([[person(0)] * own for own in there])[0]) == [0, 14]
+
+
+def test_a_newcomer_who_may_be_known_is_embedded_in_each_first_frame():
+    assert frames_of(0, chosen([[person(0)]] * 12, refresh=Refresh(2, 0.2, newcomer=0.25))[0]) == [0, 1, 2]
 
 
 def test_rivals_are_embedded_often_while_they_overlap():

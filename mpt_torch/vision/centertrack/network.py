@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.centertrack.dla import Dla34Backbone
 from mpt_torch.vision.centertrack.small import SmallBackbone
 from mpt_torch.vision.images import standardise
@@ -27,8 +27,9 @@ class CenterTrackNetwork(nn.Module):
 
     def __init__(self, backbone: str, size: tuple[int, int]) -> None:
         super().__init__()
-        if backbone not in BACKBONES:
-            raise ValueError(f"unknown backbone {backbone!r}; did you mean {nearest(backbone, BACKBONES)!r}?")
+        if (backbone := spelt_out(backbone, BACKBONES)) not in BACKBONES:
+            listed = ", ".join(BACKBONES)
+            raise ValueError(f"unknown backbone {backbone!r}{hint(backbone, BACKBONES)} The backbones are {listed}")
         self.backbone_name, self.size = backbone, checked_size(size)
         self.backbone = BACKBONES[backbone]()
         channels, hidden = self.backbone.channels, self.backbone.head_channels
