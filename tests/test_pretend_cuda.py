@@ -13,7 +13,6 @@ from mpt_torch import (
     MultiStreamTracker,
     StreamTracker,
     Tracker,
-    export_step,
     load_state,
     save_state,
     soft_assign,
@@ -22,7 +21,7 @@ from mpt_torch import (
     track_videos,
 )
 from mpt_torch.batch import runner
-from mpt_torch.engines import aoti, toolchain
+from mpt_torch.engines import aoti, export, toolchain
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.engines.stream_step import StreamStep
 from mpt_torch.evaluation import device_checks
@@ -135,8 +134,15 @@ def export_without_the_toolkit(folder):
         patch.setattr("torch.utils.cpp_extension.CUDA_HOME", None)
         patch.setattr(aoti, "trace", None)
         assert "no CUDA toolkit" in toolchain.missing_tool("cuda")
-        with pytest.raises(OSError, match="no CUDA toolkit"):
-            export_step(folder, "sort", device="cuda", package=True)
+        patch.setenv("MPT_CACHE", str(folder))
+        patch.setattr(export, "trace", lambda step, spread: str(step.optional.device))
+        patch.setattr(export, "_save_program", lambda program, path: path.write_text(program))
+        patch.setattr(export, "build_package", lambda path, *_: path.write_text("a package"))
+        for device, warning, expected in (("cuda", "left out", "cuda"), ("auto", "for the CPU", "cpu")):
+            with pytest.warns(UserWarning, match=f"{warning}, because there is no CUDA toolkit"):
+                mpt("export", "-o", folder, "--preset=sort", "--device", device)
+            assert (folder / "program.pt2").read_text() == expected
+            assert (folder / "package.pt2").exists() == (expected == "cpu")
         with pytest.warns(UserWarning, match="could not be compiled.*no CUDA toolkit"):
             assert len(StreamTracker("sort", device="cuda", compile=True).update([[0, 0, 9, 20, 0.9]])) == 1
         step = StreamStep(Tracker.from_preset().settings, OptionalInputs(False, True, None, torch.device("cuda")))

@@ -11,9 +11,9 @@ from mpt_torch.engines.toolchain import recent_failure
 _STEP_COST = {True: 150.0, False: 2500.0}  # by whether the step is compiled
 _PAIR_COST = {True: 0.003, False: 0.05}
 _COMPILE_COST = 60e6
-_MAX_PAIRS = {"cpu": 2**19, "other": 2**26}  # in a batch: the processor's cache, or the device's memory
+_MAX_PAIRS = {"cpu": 3 * 2**16, "other": 2**26}  # in a batch: a core's own cache of 1 MB, or the device's memory
 MAX_BYTES = 2**30  # of a batch's table and feature banks
-_ROW_BYTES = 80  # of the table, without an embedding
+_ROW_BYTES = 88  # of the table, without an embedding
 
 
 def padded(size: int) -> int:

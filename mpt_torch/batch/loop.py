@@ -1,6 +1,6 @@
 """One batch of clips from its first step to its last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -104,11 +104,7 @@ def run_batch(
             state = leaves(_trimmed(layout.unflatten(state)))
         start = stop
 
-    filed = [tensor.cpu().numpy() for tensor in (table.ids, table.boxes)]
-    results = [
-        Tracked(_result(plan, *(part[start:stop] for part in filed)), count, final)
-        for plan, start, stop, count, final in zip(plans, offsets, offsets[1:], ignored.tolist(), states, strict=False)
-    ]
+    results = list(map(Tracked, _result_rows(plans, offsets, table), ignored.tolist(), states))
     for plan, result, rows in zip(plans, results, revised, strict=True):
         if rows:
             changes = np.array(rows)
@@ -182,16 +178,26 @@ def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, optional: OptionalIn
         if embeddings is not None and plan.clip.embeddings is not None:
             torch.from_numpy(embeddings[start:stop]).copy_(torch.from_numpy(plan.clip.embeddings[plan.source_rows]))
     parts: list[Any] = [rows, labels, embeddings, np.zeros(size, np.int64), np.zeros((size, 4), np.float32)]
-    parts = [part if part is None else torch.from_numpy(part).to(optional.device) for part in [*parts, predictions]]
+    parts += [predictions, None if labels is None else np.zeros(size, np.int64)]
+    parts = [part if part is None else torch.from_numpy(part).to(optional.device) for part in parts]
     return Table(*parts)
 
 
-def _result(plan: Plan, ids: np.ndarray, boxes: np.ndarray) -> Tensor:
-    taken = np.flatnonzero(ids)
-    source_rows = plan.source_rows[taken]
-    source = plan.clip.rows.take(source_rows, 0)
-    result = np.empty((len(taken), 9))
-    result[:, 0], result[:, 1], result[:, 2:6] = source[:, 0], ids[taken], boxes.take(taken, 0)
-    result[:, 6] = source[:, 5] * plan.settings.score_scale + plan.settings.score_offset
-    result[:, 7], result[:, 8] = source[:, 6] if source.shape[1] == 7 else 0, source_rows
-    return torch.from_numpy(result)
+def _result_rows(plans: Sequence[Plan], offsets: np.ndarray, table: Table) -> Iterator[Tensor]:
+    """Each plan's `Tracked.rows`."""
+    ids, boxes = table.ids.cpu().numpy(), table.boxes.cpu().numpy()
+    labels = None if table.track_labels is None else table.track_labels.cpu().numpy()
+    tracked = ids != 0
+    # One block for all gets huge pages from NumPy. Faulting in small ones took longer than filling them.
+    block = np.empty((np.count_nonzero(tracked), 9))
+    for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
+        own = np.flatnonzero(tracked[start:stop])
+        source_rows, taken = plan.source_rows.take(own), own + start
+        source = plan.clip.rows.take(source_rows, 0)
+        scores = source[:, 5] * plan.settings.score_scale + plan.settings.score_offset
+        classes = 0 if labels is None else labels.take(taken)
+        rows, block = block[: len(taken)], block[len(taken) :]
+        for index, column in enumerate((source[:, 0], ids.take(taken), *boxes.take(taken, 0).T, scores, classes)):
+            rows[:, index] = column
+        rows[:, 8] = source_rows
+        yield torch.from_numpy(rows)

@@ -23,9 +23,7 @@ def command(
         list[str] | None, Option(metavar="SETTING", help="Take this numeric setting as an input. Repeatable.")
     ] = None,
     device: Device = "auto",
-    package: Annotated[
-        bool | None, Option(help="Also compile the AOTInductor package.", show_default="if there is a compiler")
-    ] = None,
+    package: Annotated[bool, Option(help="Also compile the AOTInductor package, if there is a compiler.")] = True,
 ) -> None:
     """Write the step as files that run without mpt_torch: for ONNX Runtime, or for PyTorch and LibTorch."""
     from mpt_torch.engines.export import export_step
@@ -35,7 +33,7 @@ def command(
         device = "cpu"
     elif device == "auto":
         device = chosen_device(device)
-        if device != "cpu" and package is not False and (missing := missing_tool("cuda")):
+        if device != "cpu" and package and (missing := missing_tool("cuda")):
             warnings.warn(f"exporting for the CPU, because {missing}", stacklevel=1)
             device = "cpu"
     written = export_step(

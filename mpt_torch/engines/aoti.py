@@ -43,7 +43,7 @@ _loaded: dict[Path, Engine | None] = {}
 @functools.cache
 def _code_digest() -> bytes:
     package = Path(__file__).resolve().parents[1]
-    files = [file for folder in ("ops", "tracking", "engines") for file in package.glob(f"{folder}/**/*.py")]
+    files = [file for pattern in ("ops/*", "tracking/**/*", "engines/*") for file in package.glob(f"{pattern}.py")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
 
 

@@ -43,7 +43,7 @@ def export_step(
     warps: bool = False,
     per_stream: Sequence[str] = (),
     device: torch.device | str = "cpu",
-    package: bool | None = None,
+    package: bool = True,
     **overrides: Any,
 ) -> list[Path]:
     """Write the step, with dynamic sizes, beside `step.json`, which lists its inputs and outputs. Gives the paths.
@@ -55,7 +55,7 @@ def export_step(
         embedding_dim, labels, warps: the optional inputs that the step is to take.
         per_stream: numeric settings that are to be inputs `[B]`. The others become constants.
         device: where the `torch` files will run. The package is compiled for this machine's kind of processor.
-        package: whether to compile `package.pt2`. By default it is left out, with a warning, if a tool is missing.
+        package: False leaves `package.pt2` out. So does a machine that cannot compile it, with a warning.
 
     Example:
         export_step("exported", "imprasso", format="onnx", embedding_dim=512)
@@ -85,12 +85,10 @@ def _onnx_file(module: ExportStep, manifest: Mapping[str, Any]) -> Writers:
     return {"step.onnx": lambda path: path.write_bytes(content)}
 
 
-def _torch_files(module: ExportStep, package: bool | None) -> Writers:
+def _torch_files(module: ExportStep, package: bool) -> Writers:
     kind = module.optional.device.type
     cached = {name: cache_path(module, name, module.settings.model_dump(), module.per_stream) for name in _FILES[:2]}
-    missing = None if package is False or cached["package.pt2"].exists() else missing_tool(kind)
-    if missing and package:
-        raise OSError(f"no package can be compiled, because {missing}; the other files need no compiler")
+    missing = missing_tool(kind) if package and not cached["package.pt2"].exists() else None
     if missing:
         warnings.warn(f"package.pt2 is left out, because {missing}", stacklevel=3)
     program = functools.cache(lambda: trace(module, spread=True))
@@ -102,7 +100,7 @@ def _torch_files(module: ExportStep, package: bool | None) -> Writers:
             raise
         advice = f"use PyTorch {OLDEST_TORCH} or later, or the onnx format"
         raise OSError(f"PyTorch {torch.__version__} cannot export the step ({first_line(error)}); {advice}") from error
-    if missing or package is False:
+    if missing or not package:
         del cached["package.pt2"]
     else:
         try:

@@ -28,6 +28,7 @@ class Table:
         ids: `[R]` int64, written by the step: the track that took the detection, or 0.
         boxes: `[R, 4]` written by the step: that track's box.
         predictions: `[R, 7]` displacement, tracked box, adjacent IoU.
+        track_labels: `[R]` int64, written by the step if there are `labels`: that track's class.
     """
 
     rows: Tensor
@@ -36,6 +37,7 @@ class Table:
     ids: Tensor
     boxes: Tensor
     predictions: Tensor | None = None
+    track_labels: Tensor | None = None
 
 
 torch.export.register_dataclass(Table, serialized_type_name="mpt_torch.Table")
@@ -79,7 +81,8 @@ class TableStep(FlatStep):
         warp = zeros(batch, 3, 3) if optional.warps else None
         values = packed_values([self.settings] * batch, optional.device)
         tick = Tick(values, indices(width), indices(batch), indices(batch), zeros(batch), warp)
-        return Table(zeros(rows, 5), labels, embeddings, indices(rows), zeros(rows, 4), predictions), tick
+        track_labels = None if labels is None else indices(rows)
+        return Table(zeros(rows, 5), labels, embeddings, indices(rows), zeros(rows, 4), predictions, track_labels), tick
 
     def unfile(self, inputs: list[Tensor]) -> None:
         """Take back what a step on these inputs wrote to the table, so that it can be repeated with other matches."""
@@ -100,6 +103,8 @@ class TableStep(FlatStep):
         taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
         table.ids[taken] = tracks.ids
         table.boxes[taken] = tracks.boxes
+        if table.track_labels is not None:
+            table.track_labels[taken] = tracks.labels
         overflow = tracks.overflow.amax()
         if self.settings.solver_budget is not None:
             overflow = torch.where((overflow > 0) | tracks.optimal.all(), overflow, UNPROVEN)

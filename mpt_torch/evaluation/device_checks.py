@@ -149,12 +149,12 @@ def check_networks(video: Path, networks: Networks, device: str) -> str:
         box_iou(theirs, torch.cat([ours, torch.zeros(1, 4)])).amax(1)
         for theirs, ours in zip(expected, actual, strict=True)
     ]
-    features = [
+    there, here = (
         torch.cat(load_embedder(networks, place)(frames, [boxes.to(place) for boxes in expected])).float().cpu()
         for place, frames in ((device, uploaded), ("cpu", images))
-    ]
-    iou, cosine = torch.cat(overlaps).min(), torch.cosine_similarity(*features).min()
-    detail = f"{len(features[0])} people; the least IoU is {iou:.3f}, and the least cosine of embeddings {cosine:.3f}"
+    )
+    iou, cosine = torch.cat(overlaps).min(), torch.cosine_similarity(there, here).min()
+    detail = f"{len(here)} people; the least IoU is {iou:.3f}, and the least cosine of embeddings {cosine:.3f}"
     if not (iou >= _HALF_TOLERANCE and cosine >= _HALF_TOLERANCE):
         raise ValueError(detail)
     return detail

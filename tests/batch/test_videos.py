@@ -131,3 +131,9 @@ def test_malformed_rows_are_counted():
 def test_bad_input_is_named(video, options, message):
     with pytest.raises(ValueError, match=message):
         online([video], **options)
+
+
+def test_a_row_has_its_track_s_class_and_not_its_detection_s():
+    rows = np.array([[frame, *BOX, 0.9, 7 if frame == 6 else 2] for frame in range(1, 10)])
+    (tracks,) = track_videos([rows], post="none", compile=False)
+    assert tracks[-5:, [0, 1, 7]].tolist() == [[frame, 1, 2] for frame in range(5, 10)]

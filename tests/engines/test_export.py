@@ -11,6 +11,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from mpt_torch import Detections, Tracker, export_step, track_videos
+from mpt_torch.engines import export
 from mpt_torch.engines.export_step import ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.evaluation.simulator import simulate
@@ -162,12 +163,17 @@ def test_an_export_replaces_an_earlier_one_and_sets_other_files_aside(tmp_path):
     assert [path.read_text() for path in sorted(tmp_path.glob("step.1.*"))] == ["my notes", "quantised"]
 
 
-def test_a_package_that_cannot_be_compiled_is_refused_before_any_work(tmp_path, monkeypatch):
+def test_without_a_compiler_the_package_is_left_out_with_a_warning(tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setenv("MPT_CACHE", str(tmp_path))
-    with pytest.raises(OSError, match=r"no C\+\+ compiler \(no-such-compiler\)"):
-        export_step(tmp_path, "sort", package=True)
-    assert not list(tmp_path.iterdir())
+    monkeypatch.setattr(export, "trace", lambda *_, **__: "a program")
+    monkeypatch.setattr(export, "_save_program", lambda program, path: path.write_text(program))
+    with pytest.warns(UserWarning, match=r"left out, because there is no C\+\+ compiler \(no-such-compiler\)"):
+        assert [path.name for path in export_step(tmp_path, "sort")] == ["program.pt2", "step.json"]
+    export_step(tmp_path, "sort", format="onnx")
+    assert (tmp_path / "program.pt2").exists()
+    export_step(tmp_path, "bytetrack", format="onnx")
+    assert not (tmp_path / "program.pt2").exists()
 
 
 @pytest.mark.parametrize("preset", preset_names())

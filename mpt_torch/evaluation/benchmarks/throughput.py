@@ -132,7 +132,7 @@ def _cost_matrices(clips: Sequence[Clip], preset: str) -> list[torch.Tensor]:
         frames = [torch.tensor(rows[rows[:, 0] == number]).float() for number in np.unique(rows[:, 0])]
         state = tracker.init_state(capacity=4 * max(map(len, frames), default=1))
         for frame in frames:
-            alive = state.ids[0] > 0
+            alive = state.ids[0] != 0
             state, tracks = tracker(state, Detections(frame[None, :, 1:5], frame[None, :, 5]), return_affinity=True)
             matrices.append(1 - tracks.affinity[0, alive])
     if not matrices:
