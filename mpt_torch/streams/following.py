@@ -41,6 +41,7 @@ class Follower:
         self._connections: dict[str, int] = {}
         self._rates: dict[str, float] = {}
         self._profile_strides = options.stride == 1 and not options.fixed_stride
+        self._sizes: dict[str, tuple[int, int]] = {}
         self._next_numbers: dict[str, int] = {}
 
     def connect(self, name: str, frame_rate: float | None, connection: int = 1) -> None:
@@ -62,6 +63,11 @@ class Follower:
 
     def look(self, frames: Mapping[str, Pixels], times: Mapping[str, float]) -> dict[str, Observation]:
         """What the next frame of each source shows. An error leaves every source as it was."""
+        for name, pixels in frames.items():
+            size = (pixels.shape[0], pixels.shape[1]) if isinstance(pixels, np.ndarray) else pixels.size
+            if self._sizes.get(name) != size:
+                self._sizes[name] = size
+                self.tracker.set(name, **self._config.changes_for(name, None, size))
         contexts = [self._contexts[name] for name in frames]
         seen = self.perception.look(contexts, list(frames.values()), times=[times[name] for name in frames])
         return dict(zip(frames, seen, strict=True))

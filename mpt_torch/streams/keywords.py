@@ -1,6 +1,5 @@
 """The keywords of `track_frames` and `track_files`, which are the options of `mpt track`."""
 
-import difflib
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, TypedDict
@@ -8,6 +7,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from mpt_torch.tracking.configuration import Preset
+from mpt_torch.tracking.names import likely, unknown_setting
 from mpt_torch.tracking.settings import Settings
 
 PathLike = str | os.PathLike[str]
@@ -68,6 +68,7 @@ def check_keywords(function: str, given: Collection[str], known: Collection[str]
         if name not in known and name in FileOptions.__annotations__:
             raise TypeError(f"{function}() does not take {name!r}; track_files() does")
         if name not in known and name not in Settings.model_fields:
-            close = difflib.get_close_matches(name, [*known, *Settings.model_fields], 1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{hint}")
+            guess = likely(name, known)
+            as_setting = unknown_setting(name, Settings.model_fields)
+            hint = f"did you mean {guess!r}?" if guess else f"it is no option, and an {as_setting}"
+            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}; {hint}")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mpt_torch.tracking.settings import nearest
+from mpt_torch.tracking.names import likely
 
 _NAMES = """
 person, bicycle, car, motorcycle, airplane, bus, train, truck, boat, traffic light, fire hydrant, stop sign,
@@ -90,8 +90,10 @@ def _numbers(word: int | str, known: Mapping[int, str]) -> list[int]:
     if len(known) <= _MOST_LISTED:
         raise ValueError(f"unknown class {word!r}; the classes are {', '.join(known.values())}")
     hints = {hint: name for hint, name in _HINTS.items() if name in known.values() and hint not in known.values()}
-    guess = nearest(word, [*known.values(), *hints])
-    raise ValueError(f"unknown class {word!r}; did you mean {hints.get(guess, guess)!r}?")
+    if guess := likely(word, [*known.values(), *hints]):
+        raise ValueError(f"unknown class {word!r}; did you mean {hints.get(guess, guess)!r}?")
+    some = ", ".join(list(known.values())[:_MOST_LISTED])
+    raise ValueError(f"unknown class {word!r}; the {len(known)} classes begin with {some}")
 
 
 def model_classes(

@@ -140,6 +140,7 @@ def test_no_config_can_name_code(video, tmp_path):
     ("sources", "options", "message"),
     [
         (None, {"detectr": detect}, "did you mean 'detector'"),
+        (None, {"track_buffer": 60}, "'max_age'"),
         (None, {"render": True}, "needs output="),
         (None, {"stride": 0}, "stride is a whole number"),
         (None, {"format": "xlsx"}, "unknown format"),

@@ -22,7 +22,15 @@ def video(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "more", [{}, {"stride": 3}, {"preset": "imprasso", "reid": embed}, {"frame_rate": 20}, {"start": 0.3, "end": 0.8}]
+    "more",
+    [
+        {},
+        {"preset": "default", "reid": embed},
+        {"stride": 3},
+        {"preset": "imprasso", "reid": embed},
+        {"frame_rate": 20},
+        {"start": 0.3, "end": 0.8},
+    ],
 )
 def test_frames_come_with_the_tracks_that_the_whole_file_gives(video, more):
     options = {**QUICK, "detector": detect, **more}

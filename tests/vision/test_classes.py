@@ -19,7 +19,13 @@ def test_names_and_numbers_mix():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("car,bycicle", "mean 'bicycle'"), ("people", "mean 'person'"), ("-1", "from 0"), (" ,", "no class")],
+    [
+        ("car,bicyle", "mean 'bicycle'"),
+        ("wombat", "80 classes begin with person"),
+        ("people", "mean 'person'"),
+        ("-1", "from 0"),
+        (" ,", "no class"),
+    ],
 )
 def test_a_wrong_class_gets_the_nearest(text, message):
     with pytest.raises(ValueError, match=message):
