@@ -17,6 +17,7 @@ import numpy as np
 from mpt_torch.io.tables.results import SUFFIXES, TrackWriter
 from mpt_torch.io.video.addresses import parse_addresses
 from mpt_torch.io.video.feeds import Feed, LiveFrame, Timeouts
+from mpt_torch.io.video.frames import Pixels
 from mpt_torch.streams.following import Follower
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import first_line, raise_if_device_lost
@@ -37,7 +38,7 @@ class _Source:
     error: str | None = None  # of the networks, which ended it
 
 
-_Arrivals = dict[str, tuple[_Source, LiveFrame, np.ndarray]]
+_Arrivals = dict[str, tuple[_Source, LiveFrame, Pixels]]
 
 
 def log(message: str) -> None:
@@ -96,13 +97,13 @@ def track_live(
     return {source.feed.name: source.tracks for source in watched}
 
 
-def image_of(follower: Follower, name: str, frame: LiveFrame) -> np.ndarray | None:
-    """A frame that has arrived, `[H, W, 3]` uint8 RGB; or None if it is skipped or cannot be converted."""
+def pixels_of(follower: Follower, name: str, frame: LiveFrame) -> Pixels | None:
+    """The picture of a frame that has arrived, or None if it is skipped or cannot be converted."""
     follower.connect(name, frame.frame_rate, frame.connection)
     if not follower.takes(name, frame.number):
         return None
     try:
-        return frame.image()
+        return frame.pixels()
     except (ValueError, av.FFmpegError) as error:
         log(f"{name}: frame {frame.number} is left out: {error}")
         return None
@@ -114,16 +115,16 @@ def _gather(follower: Follower, queue: list[_Source], limit: int) -> _Arrivals:
     for source in list(queue):
         if len(arrived) < limit and (frame := source.feed.take()):
             queue.append(queue.pop(queue.index(source)))
-            if (image := image_of(follower, source.feed.name, frame)) is not None:
-                arrived[source.feed.name] = source, frame, image
+            if (pixels := pixels_of(follower, source.feed.name, frame)) is not None:
+                arrived[source.feed.name] = source, frame, pixels
     return arrived
 
 
 def _look(follower: Follower, arrived: _Arrivals, times: dict[str, float], device: str) -> dict[str, Observation]:
     """If the networks fail on the batch, each frame is tried alone, and a source that fails then is ended."""
     try:
-        return follower.look({name: image for name, (_, _, image) in arrived.items()}, times)
-    except (ValueError, RuntimeError) as error:
+        return follower.look({name: pixels for name, (_, _, pixels) in arrived.items()}, times)
+    except (ValueError, RuntimeError, av.FFmpegError) as error:
         raise_if_device_lost(error, device)
         if len(arrived) == 1:
             ((source, frame, _),) = arrived.values()

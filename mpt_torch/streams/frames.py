@@ -115,7 +115,7 @@ def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[T
 
 def _from_camera(options: TrackOptions, address: Address) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.feeds import Feed, Timeouts
-    from mpt_torch.streams.cameras import image_of, log, running
+    from mpt_torch.streams.cameras import log, pixels_of, running
 
     news, timeouts, name = threading.Event(), Timeouts(), address.name
     feed, follower = Feed(address, news, log, options.stride, timeouts), Follower(options, [name])
@@ -127,8 +127,8 @@ def _from_camera(options: TrackOptions, address: Address) -> Generator[TrackedFr
                 if patience and feed.failure and time.monotonic() > patience:
                     break
                 news.wait(_POLL)
-            elif (image := image_of(follower, name, frame)) is not None:
+            elif (pixels := pixels_of(follower, name, frame)) is not None:
                 patience = None
-                yield _tracked(follower, name, frame.number, frame.time, image)
+                yield _tracked(follower, name, frame.number, frame.time, pixels)
         if patience:
             raise OSError(f"no frame came from {name} ({feed.failure or 'no answer'})")

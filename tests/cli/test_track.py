@@ -36,7 +36,7 @@ def test_bad_input_ends_in_one_line(tmp_path):
     [
         (["--duration", 5], "--duration needs live sources"),
         (["--workers", 2, "--scheduler", "tcp://127.0.0.1:1"], "not both"),
-        (["--post", "gsy"], "did you mean 'gsi'"),
+        (["--post", "afllink"], "did you mean 'aflink'"),
         (["--reid-weights", "gone.pth"], "gone.pth does not exist"),
         (["--post", "aflink", "--set", "aflink_weights=gone.safetensors"], "gone.safetensors does not exist"),
         (["--cmc", "flow"], "has no frames for camera motion"),

@@ -13,6 +13,7 @@ import numpy as np
 from av.container import InputContainer
 
 from mpt_torch.io.video.addresses import Address
+from mpt_torch.io.video.frames import Pixels, rgb_of
 from mpt_torch.io.video.orientation import Upright
 from mpt_torch.io.video.pacing import FASTEST, Pace
 from mpt_torch.system.messages import explain
@@ -40,7 +41,11 @@ class LiveFrame(NamedTuple):
     arrival: float  # Unix time
     frame_rate: float  # as stated, or else as measured so far
     connection: int
-    image: Callable[[], np.ndarray]  # `[H, W, 3]` uint8 RGB, converted only if the frame is used
+    pixels: Callable[[], Pixels]  # turned upright only if the frame is used
+
+    def image(self) -> np.ndarray:
+        """`[H, W, 3]` uint8 RGB."""
+        return rgb_of(self.pixels())
 
 
 class Feed:
@@ -159,8 +164,8 @@ class Feed:
                 self._number, self._arrived = self._number + 1 + skipped, now
                 self._due = max(self._due + _CATCH_UP * step, now) if timed and not skipped else now
                 if (self._number - 1) % self._stride == 0:
-                    image = functools.partial(upright, frame)
-                    live_frame = LiveFrame(self._number, self._time, time.time(), pace.rate, self._connection, image)
+                    pixels = functools.partial(upright.pixels, frame)
+                    live_frame = LiveFrame(self._number, self._time, time.time(), pace.rate, self._connection, pixels)
                     self._offer(live_frame, bool(length))
         finally:
             if size:
