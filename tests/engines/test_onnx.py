@@ -48,7 +48,7 @@ def operands(rows, columns):
 
 def translated(function):
     block = record(lambda inputs: function(*inputs), [operands(*sizes) for sizes in ((2, 5), (3, 11), (37, 31))])
-    return open_session(to_model(block, {}).SerializeToString())
+    return open_session(to_model(block, {}))
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -7,20 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from onnx import NodeProto, TensorProto, helper, numpy_helper
 
+from mpt_torch.engines.onnx import messages
 from mpt_torch.engines.onnx.recording import Size, UntranslatableError, Value
-
-ELEMENT_TYPES = {
-    torch.bool: TensorProto.BOOL,
-    torch.uint8: TensorProto.UINT8,
-    torch.int32: TensorProto.INT32,
-    torch.int64: TensorProto.INT64,
-    torch.float32: TensorProto.FLOAT,
-    torch.float64: TensorProto.DOUBLE,
-}
 
 
 class Node(NamedTuple):
@@ -37,7 +27,7 @@ class Graph:
     """Nodes in order. Tensors are known by their names."""
 
     def __init__(self) -> None:
-        self.constants: dict[str, TensorProto] = {}
+        self.constants: dict[str, bytes] = {}
         self._nodes: list[Node] = []
         self._names = (f"n{number}" for number in itertools.count())
         self._made: ChainMap[object, tuple[str, ...]] = ChainMap()
@@ -69,13 +59,12 @@ class Graph:
         key = (repr(content), dtype)
         if key not in self._literals:
             self._literals[key] = name = self.name()
-            array = np.array(content, helper.tensor_dtype_to_np_dtype(ELEMENT_TYPES[dtype]))
-            self.constants[name] = numpy_helper.from_array(array, name)
+            self.constants[name] = messages.tensor(name, content, dtype)
         return self._literals[key]
 
     def cast(self, name: str, source: torch.dtype, target: torch.dtype) -> str:
         """A tensor of type `source` as `target`."""
-        return name if source == target else self.op("Cast", name, to=ELEMENT_TYPES[target])
+        return name if source == target else self.op("Cast", name, to=messages.ELEMENT_TYPES[target])
 
     def typed(self, operand: Value | Size | float, dtype: torch.dtype) -> str:
         """A tensor, a size or a number as a tensor of `dtype`."""
@@ -129,11 +118,11 @@ def _line_through(xs: Sequence[int], ys: Sequence[int]) -> tuple[int, int] | Non
     return (slope, offset) if all(slope * x + offset == y for x, y in zip(xs, ys, strict=True)) else None
 
 
-def needed(nodes: Sequence[Node], outputs: Sequence[str]) -> tuple[list[NodeProto], frozenset[str]]:
+def needed(nodes: Sequence[Node], outputs: Sequence[str]) -> tuple[list[bytes], frozenset[str]]:
     """The nodes that `outputs` depend on, and every name that they read."""
     wanted, kept = set(outputs), []
     for node in reversed(nodes):
         if not wanted.isdisjoint(node.outputs):
             wanted.update(node.inputs, node.reads)
-            kept.append(helper.make_node(node.kind, node.inputs, node.outputs, node.outputs[0], **node.attributes))
+            kept.append(messages.node(node.kind, node.inputs, node.outputs, node.attributes))
     return kept[::-1], frozenset(wanted)

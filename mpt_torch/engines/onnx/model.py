@@ -4,40 +4,29 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from onnx import ModelProto, ValueInfoProto, helper
 
-from mpt_torch.engines.onnx import arithmetic, indexing
-from mpt_torch.engines.onnx.graph import ELEMENT_TYPES, Graph, Node, needed
+from mpt_torch.engines.onnx import arithmetic, indexing, messages
+from mpt_torch.engines.onnx.graph import Graph, Node, needed
 from mpt_torch.engines.onnx.recording import Block, Call, Loop, Size, UntranslatableError, Value
 
-OPSET, IR_VERSION = 18, 8
 _RULES = arithmetic.RULES | indexing.RULES
 
 
-def to_model(
-    block: Block, axes: Mapping[Size, str], inputs: Sequence[str] = (), outputs: Sequence[str] = ()
-) -> ModelProto:
-    """The model of a recording, with names for its dynamic `axes`. Without names, its tensors are numbered."""
+def to_model(block: Block, axes: Mapping[Size, str], inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> bytes:
+    """The `.onnx` file of a recording, with names for its dynamic `axes`. Tensors without names are numbered."""
     inputs = inputs or [f"input{index}" for index in range(len(block.inputs))]
     outputs = outputs or [f"output{index}" for index in range(len(block.outputs))]
     translator = _Translator()
     nodes, read = translator.translate(block, inputs, outputs)
     constants = [tensor for name, tensor in translator.graph.constants.items() if name in read]
     signature = _declared(inputs, block.inputs, axes), _declared(outputs, block.outputs, axes)
-    graph = helper.make_graph(nodes, "step", *signature, constants)
-    return helper.make_model(
-        graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION, producer_name="mpt_torch"
-    )
+    return messages.model(messages.graph("step", nodes, *signature, constants))
 
 
-def _declared(names: Sequence[str], values: Sequence[Value], axes: Mapping[Size, str]) -> list[ValueInfoProto]:
+def _declared(names: Sequence[str], values: Sequence[Value], axes: Mapping[Size, str]) -> list[bytes]:
     return [
-        helper.make_tensor_value_info(
-            name,
-            ELEMENT_TYPES[value.dtype],
-            [axes.get(size) if isinstance(size, Size) else size for size in value.shape],
-        )
-        for name, value in zip(names, values, strict=True)
+        messages.declaration(name, dtype, [axes.get(size) if isinstance(size, Size) else size for size in shape])
+        for name, (_, dtype, shape) in zip(names, values, strict=True)
     ]
 
 
@@ -46,7 +35,9 @@ class _Translator:
         self.graph = Graph()
         self._values: dict[str, Value] = {}  # by their recorded names, with their names in the graph
 
-    def translate(self, block: Block, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Any, frozenset[str]]:
+    def translate(
+        self, block: Block, inputs: Sequence[str], outputs: Sequence[str]
+    ) -> tuple[list[bytes], frozenset[str]]:
         with self.graph.scope() as nodes:
             self._bind(block.inputs, inputs)
             for call in block.calls:
@@ -79,9 +70,8 @@ class _Translator:
         parameters = [counter, going_on, *body.inputs]
         inputs, outputs, results = ([graph.name() for _ in own] for own in (parameters, body.outputs, loop.results))
         nodes, read = self.translate(body, inputs[2:], outputs)
-        subgraph = helper.make_graph(
-            nodes, "body", _declared(inputs, parameters, {}), _declared(outputs, body.outputs, {})
-        )
+        signature = _declared(inputs, parameters, {}), _declared(outputs, body.outputs, {})
+        subgraph = messages.graph("body", nodes, *signature, [])
         start = (value.name for value in self._renamed(loop.start))
         graph.add(Node("Loop", ("", *start), tuple(results), {"body": subgraph}, read))
         return results
