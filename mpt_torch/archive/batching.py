@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -29,10 +30,10 @@ _ROUND_BYTES = 48 << 20  # the tracker's working memory in a round; more would h
 _FEWEST_STORED, _MOST_STORED = 32, 256  # videos in a round: long ones in pieces, or short ones whole
 _FIRST_STEPS = 128  # in the first round, which shows the pace; each is twice the last
 _MOST_STEPS = 2048  # in a round, since progress and checkpoints wait for its end
-_ROUND_FRAMES = 32  # batches of frames between two rounds of tracking on one core
+_ROUND_FRAMES = 16  # batches of frames between two rounds of tracking on one core
 _FRAMES_AT_ONCE = 4
 _GPU_FACTOR = 4  # on each of those sizes
-_FRAMES_A_CORE = 8  # in a batch; the cores meet at its end, and camera motion costs less in larger ones
+_FEWEST_FRAMES, _FRAMES_A_CORE = 16, 8  # in a batch; the cores meet at its end, and camera motion costs by the call
 _DECODER_THREADS = 8  # each holds frames of its own
 
 
@@ -89,7 +90,7 @@ class Batcher:
 
     def _run_footage(self, tasks: list[Task]) -> None:
         self._waiting, most, cores = deque(tasks), frames_at_once(self.job), torch.get_num_threads()
-        size, batches = self.job.batch or max(most, _FRAMES_A_CORE * cores), 0
+        size, batches = self.job.batch or max(most, _FEWEST_FRAMES, _FRAMES_A_CORE * cores), 0
         self._decoder_threads = min(max(cores // max(min(len(tasks), most), 1), 1), _DECODER_THREADS)
         # Where other cores detect meanwhile, short rounds leave them nothing to wait for.
         period = 1 if cores > 1 and torch.device(self.job.device).type == "cpu" else _ROUND_FRAMES
@@ -189,7 +190,9 @@ class Batcher:
     def _run(self, device: str, compile: bool | None, work: Sequence[tuple[Video, Plan]]) -> None:
         plans = [plan for _, plan in work]
         goes_on = any(not own.complete or plan.clip.last_frame != own.position.last_frame for own, plan in work)
-        results = run_plans(plans, compile=compile, device=device, keep_states=goes_on)
+        # It spares the eager step a fifth of its time. Rounds of footage are too short to start a compile unasked.
+        with torch.inference_mode() if self._readers and not compile else nullcontext():
+            results = run_plans(plans, compile=compile, device=device, keep_states=goes_on)
         for (video, plan), tracked in zip(work, results, strict=True):
             with isolate_fault(video):
                 video.absorb(plan.clip, tracked)

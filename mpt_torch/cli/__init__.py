@@ -1,5 +1,7 @@
 """The `mpt` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -13,6 +15,8 @@ from mpt_torch import __version__
 from mpt_torch.cli.help import Command, Commands
 from mpt_torch.system.messages import explain, without_numbers
 from mpt_torch.system.terminal import hide_secrets, logging_progress, say
+
+_OBJECTS_A_COLLECTION = 20_000
 
 app = typer.Typer(
     cls=Commands,
@@ -55,6 +59,9 @@ def _plain_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Run `mpt`. Bad input ends in one line and status 1; `MPT_DEBUG=1` shows the traceback."""
+    # Searching PyTorch's modules for garbage, while they load and again at the exit, takes a second of every command.
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    atexit.register(gc.freeze)
     warnings.showwarning = _plain_warning
     hide_secrets([*sys.argv[1:], os.environ.get("MPT_WEIGHTS_URL", "")])
     try:

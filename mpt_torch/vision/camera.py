@@ -47,18 +47,19 @@ class CameraMotion:
     def reduce(self, frame: Tensor | Picture) -> View:
         """`[H, W, 3]` uint8 RGB -> its view."""
         if not isinstance(frame, Tensor):
-            return View(torch.from_numpy(frame.grey(*self._view_size(*frame.size))).to(self.device), frame.size)
+            return View(torch.from_numpy(frame.grey(*self.view_size(*frame.size))).to(self.device), frame.size)
         if frame.ndim != 3 or frame.shape[2] != 3 or frame.dtype != torch.uint8 or not frame.numel():
             raise ValueError(f"frame must be [H, W, 3] uint8, not {list(frame.shape)} {frame.dtype}")
         height, width = frame.shape[:2]
-        rows, columns = self._view_size(height, width)
+        rows, columns = self.view_size(height, width)
         planes = frame.to(self.device).permute(2, 0, 1)[None]
         if self.device.type != "cpu":  # only the CPU has the quicker kernel for bytes
             planes = planes.float()
         red, green, blue = interpolate(planes, (rows, columns), mode="bilinear", antialias=True)[0].short()
         return View(((red * 38 + green * 75 + blue * 15 + 64) >> 7).byte(), (height, width))
 
-    def _view_size(self, height: int, width: int) -> tuple[int, int]:
+    def view_size(self, height: int, width: int) -> tuple[int, int]:
+        """The height and width of the view of a frame of this size."""
         if self.method == "flow":
             shorter, longer = flow.VIEW_SIZE
             return (longer, shorter) if height > width else (shorter, longer)

@@ -92,18 +92,19 @@ class Detector:
         size = f"{self.area / 1000:.0f},000 pixels" if self.area else "x".join(map(str, self.size))
         return f"{self.name} at {size} on {self.network.engine}"
 
-    def scale_for(self, height: int, width: int) -> float:
-        """What a frame of this size is scaled by."""
+    def input_size(self, height: int, width: int) -> tuple[int, int]:
+        """What a frame of this size is scaled to, before padding."""
         if self.area is None:
-            return min(self.size[0] / height, self.size[1] / width)
-        # The longer side is a whole number of the network's cells, so that few pixels go to padding.
-        longer = max(height, width)
-        return min(max(round(longer * math.sqrt(self.area / (height * width)) / 32), 1) * 32, _SIDES[1]) / longer
+            scale = min(self.size[0] / height, self.size[1] / width)
+        else:  # the longer side is a whole number of the network's cells, so that few pixels go to padding
+            longer = max(height, width)
+            scale = min(max(round(longer * math.sqrt(self.area / (height * width)) / 32), 1) * 32, _SIDES[1]) / longer
+        return max(int(height * scale + 1e-6), 1), max(int(width * scale + 1e-6), 1)
 
     def prepare(self, frame: Tensor | Picture) -> tuple[Tensor, tuple[float, float]]:
         """`[H, W, 3]` uint8 RGB -> the network's input `[3, h, w]`, and its scales along x and y."""
         size = (frame.shape[0], frame.shape[1]) if isinstance(frame, Tensor) else frame.size
-        height, width = (max(int(side * self.scale_for(*size) + 1e-6), 1) for side in size)
+        height, width = self.input_size(*size)
         if isinstance(frame, Tensor):
             planes = resize(frame.to(self.device), height, width)
         else:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -157,12 +157,12 @@ class Perception:
             rows = np.concatenate([seen.detections, seen.predictions], 1)
             video.previous = frame.on_device(), torch.from_numpy(rows).to(self._device, torch.float32)
 
-    def anticipator(self, video: VideoContext) -> Callable[[Sequence[Pixels]], object] | None:
+    def anticipator(self, video: VideoContext) -> Callable[[Sequence[Pixels]], object]:
         """What a decoder's thread may do with frames that the detector will get, to spare `look` the time."""
         if self._device.type != "cpu" or self._detector.needs_full_frames:
             return lambda images: [rgb_of(image) for image in images]
         if (pool := core_pool()) is None:
-            return None
+            return partial(self._scale, video)
 
         def start_detecting(images: Sequence[Pixels]) -> None:
             found = pool.submit(self._run_detector, [_Input(video, image, self._device) for image in images])
@@ -170,6 +170,13 @@ class Perception:
                 video.anticipated[id(image)] = Anticipated(image, found, index)
 
         return start_detecting
+
+    def _scale(self, video: VideoContext, images: Sequence[Pixels]) -> None:
+        for picture in (image for image in images if not isinstance(image, np.ndarray)):
+            if not self.networks.external_detector:
+                picture.scaled(*self._detector.input_size(*picture.size))
+            if video.follows_motion:
+                picture.grey(*self._motion.view_size(*picture.size))
 
     def look(
         self,

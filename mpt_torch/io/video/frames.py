@@ -14,12 +14,12 @@ _ROUNDING = 1e-6  # seconds
 
 
 class Picture(Protocol):
-    """A decoded picture that is converted only to the forms that somebody asks for."""
+    """A decoded picture that is converted only to the forms that somebody asks for, and to each only once."""
 
     size: tuple[int, int]  # height and width, as a player shows it
 
     def rgb(self) -> np.ndarray:
-        """`[H, W, 3]` uint8, converted once."""
+        """`[H, W, 3]` uint8."""
 
     def scaled(self, height: int, width: int) -> np.ndarray:
         """`[height, width, 3]` uint8 RGB."""

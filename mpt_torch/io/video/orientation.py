@@ -8,7 +8,7 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from mpt_torch.io.video.frames import Pixels, check_size, fit_into, rgb_of
+from mpt_torch.io.video.frames import Pixels, check_size, fit_into
 
 # The colour matrices that FFmpeg's scaler converts: RGB, BT.709, unspecified, FCC, BT.601 twice, SMPTE 240M, BT.2020.
 _CONVERTIBLE = {0, 1, 2, 4, 5, 6, 7, 9}
@@ -20,30 +20,31 @@ class DecodedPicture:
 
     def __init__(self, frame: av.VideoFrame, size: tuple[int, int], scalers: threading.local) -> None:
         self.size, self._frame, self._scalers = size, frame, scalers
-        self._rgb: np.ndarray | None = None
+        self._made: dict[tuple[tuple[int, int], str], np.ndarray] = {}
 
     def rgb(self) -> np.ndarray:
-        if self._rgb is None:
-            self._rgb = _array(self._convert(self._frame, self.size, "rgb24", "BILINEAR"))
-        return self._rgb
+        return self._array(self.size, "rgb24", "BILINEAR")
 
     def scaled(self, height: int, width: int) -> np.ndarray:
-        frame, size = self._frame, (height, width)
-        if frame.format.name in ("yuv420p", "yuvj420p") and height * width < frame.height * frame.width:
-            frame = self._convert(frame, size, frame.format.name, "AREA")  # in two steps it takes half the time
-        return _array(self._convert(frame, size, "rgb24", "AREA"))
+        return self.rgb() if (height, width) == self.size else self._array((height, width), "rgb24", "AREA")
 
     def grey(self, height: int, width: int) -> np.ndarray:
-        return _array(self._convert(self._frame, (height, width), "gray", "AREA"))
+        return self._array((height, width), "gray", "AREA")
+
+    def _array(self, size: tuple[int, int], layout: str, method: str) -> np.ndarray:
+        if (size, layout) not in self._made:
+            frame = self._frame
+            reduces = layout == "rgb24" and method == "AREA" and size[0] * size[1] < frame.height * frame.width
+            if reduces and frame.format.name in ("yuv420p", "yuvj420p"):
+                frame = self._convert(frame, size, frame.format.name, method)  # in two steps it takes half the time
+            planes = self._convert(frame, size, layout, method).to_ndarray()
+            self._made[size, layout] = np.require(planes, requirements=["C", "W"])
+        return self._made[size, layout]
 
     def _convert(self, frame: av.VideoFrame, size: tuple[int, int], layout: str, method: str) -> av.VideoFrame:
         # Setting a scaler up takes longer than using it, so each thread keeps one for each kind of result.
         scaler = vars(self._scalers).setdefault(f"{frame.width} {size} {layout}", VideoReformatter())
         return scaler.reformat(frame, size[1], size[0], layout, interpolation=method, threads=1)
-
-
-def _array(frame: av.VideoFrame) -> np.ndarray:
-    return np.require(frame.to_ndarray(), requirements=["C", "W"])
 
 
 class Upright:
@@ -55,12 +56,8 @@ class Upright:
         self._scalers = threading.local()
         self._graph: tuple[object, av.filter.Graph] | None = None
 
-    def __call__(self, frame: av.VideoFrame) -> np.ndarray:
-        """`[*size, 3]` uint8 RGB."""
-        return rgb_of(self.pixels(frame))
-
     def pixels(self, frame: av.VideoFrame) -> Pixels:
-        """The same, left unconverted unless it has to be fitted into another shape."""
+        """The frame at `size`, left unconverted unless it has to be fitted into another shape."""
         height, width = self._shown_size(frame)
         if frame.colorspace not in _CONVERTIBLE:  # brightness is the same in all, and such tags are mostly mistakes
             frame.colorspace = _UNSPECIFIED
