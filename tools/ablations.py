@@ -1,4 +1,4 @@
-"""Rerun the papers' ablations and put the figures into docs/ablations.md.
+"""Rerun the papers' ablations and put the figures into docs/results/ablations.md.
 
 python tools/ablations.py $MPT_SHARED/data/MOT17-val [TABLE ...]
 """
@@ -29,7 +29,7 @@ from mpt_torch.tracking.presets import load_preset
 from mpt_torch.tracking.settings import Settings
 
 TABLES = Path(__file__).with_suffix(".yaml")
-PAGE = Path(__file__).resolve().parents[1] / "docs/ablations.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs/results/ablations.md"
 TIME_TABLE = "sr-4"
 # SR-Tracker's Table 4, in seconds, and the frame rate of its detector.
 PAPER_TIMES = {"bytetrack": (91.7, 62.3, 61.5, 48.3, 37.3), "sr-tracker": (45.1, 31.9, 31.6, 22.2, 19.0)}

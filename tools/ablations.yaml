@@ -1,4 +1,4 @@
-# The rows of docs/ablations.md. A row is [label, the paper's figure, changes to its table's base].
+# The rows of docs/results/ablations.md. A row is [label, the paper's figure, changes to its table's base].
 # Besides settings, a base or a row takes `preset`, `cmc`, `stride`, `post` and `data`: `all` for the seven sequences
 # on motion alone, `pair` for 09 and 11 with embeddings. A list of numbers is searched, as the papers do.
 presets:

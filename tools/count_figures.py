@@ -1,4 +1,4 @@
-"""The figures of docs/counting.md: counts from a result against counts from its sequence's ground truth.
+"""The figures of docs/results/counting.md: counts from a result against counts from its sequence's ground truth.
 
 python tools/count_figures.py SEQUENCE RESULT [--margin M]
 

@@ -1,4 +1,4 @@
-"""Counting as docs/counting.md words it: one track and one row at a time, in exact fractions where it can."""
+"""Counting as docs/reference/counting.md words it: one track and one row at a time, in exact fractions where it can."""
 
 import math
 from collections import defaultdict
