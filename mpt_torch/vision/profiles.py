@@ -31,7 +31,7 @@ class Profile(NamedTuple):
 PROFILES = {
     "fast": Profile(0.8, "yolox-tiny", 10, Refresh(2.0, 0.25), embeds=False),
     "balanced": Profile(0.8, "yolox-s", None, Refresh(2.0, 0.25)),
-    "accurate": Profile(2.0, "yolox-l", None, Refresh(0.5, 0.0)),
+    "accurate": Profile(2.4, "yolox-l", None, Refresh(0.25, 0.0)),
 }
 
 
