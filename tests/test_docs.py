@@ -1,11 +1,13 @@
 """Every page's examples, in order, in an empty folder.
 
-Python blocks run as they stand. An `mpt` command is parsed as it stands, and then run small: on the first frames of the
-real data, with stand-ins for the reader's own videos, and with a few steps of whatever takes many. One that needs a
-camera, a cluster, a GPU, a compile, an idle machine or a file that we lack is only parsed.
+Python blocks run as they stand, and one that begins with a file's name is saved under it. An `mpt` command is parsed as
+it stands, and then run small: on the first frames of the real data, with stand-ins for the reader's own videos, and
+with a few steps of whatever takes many. One that needs a camera, a cluster, a GPU, a compile, an idle machine or a file
+that we lack is only parsed.
 """
 
 import shutil
+import sys
 from pathlib import Path
 from typing import get_type_hints
 
@@ -34,11 +36,13 @@ def inputs_of(context):
 def out_of_reach(arguments, context):
     options = context.params
     elsewhere = options.get("scheduler") or options.get("workers") or "cuda" in str(options.get("device"))
-    unshipped = options.get("detector") not in (None, "yolox-nano") and not options.get("detector_weights")
-    unshipped |= options.get("reid") not in (None, "none", "osnet_x0_25") and not options.get("reid_weights")
-    slow = (
-        arguments[0] == "bench" or options.get("compile") or (arguments[0] == "export" and "imprasso" not in arguments)
+    is_saved = Path(str(options.get("detector")).partition(":")[0]).is_file()
+    unshipped = options.get("detector") not in (None, "yolox-nano") and not (
+        options.get("detector_weights") or is_saved
     )
+    unshipped |= options.get("reid") not in (None, "none", "osnet_x0_25") and not options.get("reid_weights")
+    compiles = options.get("compile") or (arguments[0] == "export" and not {"imprasso", "onnx"} & set(arguments))
+    slow = arguments[0] in ("bench", "doctor") or compiles
     return bool(elsewhere or unshipped or slow or any(map(is_live, inputs_of(context))))
 
 
@@ -64,6 +68,7 @@ class Reader:
         elif path.exists() or path.is_absolute() or path.parts[0] in self.unmade:
             return path.exists()
         else:
+            assert path.parts[0] != "out", f"no earlier command of the page has written {path}"
             shrink(self.shared, self.small, SAMPLE)
             source = next((self.small / SAMPLE).glob("video.*"))
             if path.name in ("videos", "archive", "footage"):
@@ -96,17 +101,20 @@ def small(tmp_path_factory):
     return tmp_path_factory.mktemp("shared")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_of_a_page(page, shared, small, tmp_path, tmp_path_factory, monkeypatch):
     cached = tmp_path_factory.mktemp("weights")
     for name, ours in WEIGHTS.items():
         (cached / name).symlink_to(shared / "weights" / ours)
     monkeypatch.setattr(weights, "cache_dir", lambda kind: cached)
     monkeypatch.setenv("MPT_SHARED", str(shared))
+    monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.chdir(tmp_path)
     namespace, reader = {"__name__": "__main__"}, Reader(shared, small)
     for block in blocks(page):
-        if block.language == "python":
+        if block.language == "python" and block.file_name:
+            Path(block.file_name).write_text(block.code)
+        elif block.language == "python":
             exec(compile("\n" * block.line + block.code, page, "exec"), namespace)
         elif block.language in ("sh", "bash"):
             for words in commands(block.code):

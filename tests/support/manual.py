@@ -1,4 +1,4 @@
-"""The examples in the README and the docs."""
+"""The examples and the links in the README and the docs."""
 
 import re
 import shlex
@@ -21,10 +21,27 @@ class Block(NamedTuple):
     code: str
     line: int  # of the page, before the code
 
+    @property
+    def file_name(self):
+        """The name that the reader is to save it under, if its first line gives one."""
+        return (named := re.match(r"# (\w+\.py)\n", self.code)) and named[1]
+
 
 def blocks(page):
     text = page.read_text(encoding="utf-8")
     return [Block(m[1], textwrap.dedent(m[2]), text.count("\n", 0, m.start()) + 1) for m in _FENCE.finditer(text)]
+
+
+def links(page):
+    """The relative addresses of a page's links and pictures."""
+    prose = re.sub(r"`[^`]*`", "", _FENCE.sub("", page.read_text(encoding="utf-8")))
+    return [link for link in re.findall(r'(?:\]\(|src=")([^)"]+)', prose) if "://" not in link]
+
+
+def anchors(page):
+    """What may follow `#` in a link to a page, as GitHub makes it from the headings."""
+    headings = re.findall(r"^#+ (.*)", _FENCE.sub("", page.read_text(encoding="utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def commands(script):

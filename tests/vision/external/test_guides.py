@@ -4,7 +4,6 @@ Their Python is fenced as `py`, which the test of all pages leaves alone. A bloc
 saved under it.
 """
 
-import re
 import sys
 import urllib.request
 from pathlib import Path
@@ -60,8 +59,8 @@ def reader(shared, tmp_path, monkeypatch):
 def test_each_example_runs_and_each_command_finds_tracks(page, reader):
     namespace = {}
     for block in blocks(page):
-        if block.language == "py" and (named := re.match(r"# (\w+\.py)\n", block.code)):
-            Path(named[1]).write_text(block.code)
+        if block.language == "py" and block.file_name:
+            Path(block.file_name).write_text(block.code)
         elif block.language == "py":
             exec(compile("\n" * block.line + block.code, page, "exec"), namespace)
         elif block.language == "sh":
