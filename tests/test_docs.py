@@ -28,7 +28,7 @@ def inputs_of(context):
     """The paths that a command reads."""
     hints = get_type_hints(context.command.callback)
     for parameter in context.command.params:
-        is_path = not parameter.opts[0].startswith("-") or "Path" in str(hints.get(parameter.name))
+        is_path = not parameter.opts[0].startswith(("-", "words")) or "Path" in str(hints.get(parameter.name))
         if is_path and not {"-o", "--output"} & set(parameter.opts) and (value := context.params[parameter.name]):
             yield from map(str, value if isinstance(value, list | tuple) else [value])
 

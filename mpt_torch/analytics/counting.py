@@ -66,9 +66,9 @@ def count_tracks(
         ValueError: An argument is wrong, or none of the results can be read.
 
     Example:
-        counts = count_tracks("results", lines={"door": (320, 0, 320, 360)})
-        for crossing in counts["crossings"].to_pylist():
-            print(crossing["id"], crossing["time"], crossing["direction"])
+        >>> counts = count_tracks("results", lines={"door": (320, 0, 320, 360)})
+        >>> for crossing in counts["crossings"].to_pylist():
+        ...     print(crossing["id"], crossing["time"], crossing["direction"])
     """
     if output is None and not return_tables:
         raise ValueError("with return_tables=False, name an output folder")
