@@ -96,7 +96,7 @@ def measure_video(
         contenders |= {name: Command([*track, *videos, "--profile", name]) for name in PROFILES}
         contenders["decoding and detector alone"] = Command(["-m", _BASELINES, "floor", *named, *videos])
         lengths = {video: probe(video).length or 0 for video in videos}
-        tables = {f"{len(videos)} videos on {device}": _compare(contenders, runs, folder, sum(lengths.values()))}
+        tables = {f"from video, on {device}": _compare(contenders, runs, folder, sum(lengths.values()))}
         truths = {name: path.parent for name, path in found.items() if (path.parent / "gt/gt.txt").is_file()}
         for index, row in enumerate(next(iter(tables.values())).values() if truths else ()):
             row["HOTA"] = _mean_hota(truths, folder / f"{index}-0")

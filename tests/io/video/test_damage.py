@@ -47,7 +47,8 @@ def holed(source, path, first=0.45, share=0.1):
 
 def test_a_cameras_malformed_metadata_is_no_damage(shared):
     log = ReadLog()
-    assert len(list(decode_frames(shared / "data/files/camera_metadata.mp4", log=log))) == 36
+    for threads in (1, 3):
+        assert len(list(decode_frames(shared / "data/files/camera_metadata.mp4", threads=threads, log=log))) == 36
     assert not log.gaps
 
 
