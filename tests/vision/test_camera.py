@@ -131,7 +131,7 @@ def test_flow_stays_on_the_gpu():
 
 def test_bad_arguments_and_a_missing_opencv_are_named(monkeypatch):
     with pytest.raises(ValueError, match="did you mean 'flow'"):
-        CameraMotion("flwo")
+        CameraMotion("flows")
     with pytest.raises(ValueError, match=r"frame must be \[H, W, 3\] uint8"):
         CameraMotion().reduce(torch.zeros(3, 8, 8))
     monkeypatch.setitem(sys.modules, "cv2", None)
