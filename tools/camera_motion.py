@@ -1,4 +1,4 @@
-"""Measure camera motion on real footage: the figures of docs/camera-motion.md.
+"""Measure camera motion on real footage: the figures of docs/results/camera-motion.md.
 
 python tools/camera_motion.py accuracy $MPT_SHARED/data
 python tools/camera_motion.py time $MPT_SHARED/data
