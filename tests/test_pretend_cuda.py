@@ -26,10 +26,12 @@ from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.engines.stream_step import StreamStep
 from mpt_torch.evaluation import device_checks
 from mpt_torch.evaluation.simulator import simulate
+from mpt_torch.io.video.decoding import read_frames
 from tests.support.commands import mpt
 from tests.support.labelled import write_labelled
 from tests.support.miniature import shrink_sequence
 from tests.support.pretend_cuda import counting, on_pretend_cuda
+from tests.support.serving import Camera, motion_jpeg
 from tests.support.streaming import assert_same_rows, embeddings_of, rows_of
 
 SCENE = simulate(1, people=6, frames=24)
@@ -101,6 +103,23 @@ def test_under_auto_a_small_step_stays_on_the_cpu_beside_the_networks(footage, w
     assert not any(module.startswith("tracking") for module in modules)
 
 
+@pytest.mark.parametrize("cmc", ["--cmc=flow --cmc-model=homography", "--cmc=ecc"])
+def test_onnx_networks_and_the_other_camera_motions(cmc, footage, shared, tmp_path):
+    options = ["--detector-weights", shared / "weights/yolox_nano.onnx", *cmc.split(), "--stride=2"]
+    options += ["--reid-weights", shared / "weights/person-reidentification-retail-0287.onnx"]
+    mpt("track", footage, "-o", tmp_path / "cpu", *options, "--device=cpu")
+    on_gpu("track", footage, "-o", tmp_path / "gpu", *options)
+    np.testing.assert_allclose(*(table(tmp_path / name / "video.txt") for name in ("gpu", "cpu")), atol=3)
+
+
+def test_a_camera(footage, weights, tmp_path):
+    with Camera(motion_jpeg([image for _, image in read_frames(footage)], 0.1)) as camera:
+        address = f"door=http://127.0.0.1:{camera.port}/"
+        _, modules = on_gpu("track", address, "-o", tmp_path, *weights, "--preset=imprasso", "--duration=3")
+    assert "tracking.kalman" in modules
+    assert len(table(tmp_path / "door.txt")) > 0
+
+
 def test_tune_and_bench(tmp_path):
     folder = write_labelled(tmp_path / "walk", simulate(1, people=4, frames=8))
     options = ["tune", folder, "--trials=2", "--no-compile", "--json", "-o", tmp_path / "tuned.yaml"]
@@ -127,6 +146,10 @@ def test_training_steps_change_the_weights_as_on_the_cpu(kind, weights, tmp_path
     # Adam's running mean of the gradients.
     theirs, ours = (torch.cat([own["exp_avg"].flatten() for own in state.values()]) for state in (expected, actual))
     assert torch.cosine_similarity(ours, theirs, 0, eps=1e-30) > 0.95
+    if kind == "centertrack":
+        network = ["--preset=centertrack++", "--detector-weights", tmp_path / "gpu/centertrack.safetensors"]
+        _, modules = on_gpu("track", folder, "-o", tmp_path / "tracks", *network)
+        assert "vision.centertrack.detector" in modules
 
 
 def export_without_the_toolkit(folder):
