@@ -7,11 +7,13 @@ from itertools import groupby
 from mpt_torch.batch.clips import Plan
 from mpt_torch.engines.table_step import LANES
 from mpt_torch.engines.toolchain import recent_failure
+from mpt_torch.tracking.crowds import LARGE_CROWD
 
 _STEP_COST = {True: 150.0, False: 2500.0}  # by whether the step is compiled
 _PAIR_COST = {True: 0.003, False: 0.05}
 _COMPILE_COST = 60e6
 _MAX_PAIRS = {"cpu": 3 * 2**16, "other": 2**26}  # in a batch: a core's own cache of 1 MB, or the device's memory
+_TILED_WIDTH = 48  # a tiled step is quickest in batches of this many pairs a detection
 MAX_BYTES = 2**30  # of a batch's table and feature banks
 _ROW_BYTES = 88  # of the table, without an embedding
 
@@ -22,7 +24,7 @@ def padded(size: int) -> int:
 
 
 def _frame_cost(crowd: int, compiled: bool) -> float:
-    return _PAIR_COST[compiled] * crowd * (crowd + 32)
+    return _PAIR_COST[compiled] * crowd * (min(crowd, LARGE_CROWD) + 32)
 
 
 def _bucket_cost(plans: Sequence[Plan], compiled: bool) -> float:
@@ -48,7 +50,13 @@ def _within_memory(plans: Sequence[Plan], members: list[int], crowd: int, dim: i
 
 
 def make_buckets(
-    plans: Sequence[Plan], compiled: bool, batch: int | None, device_type: str, cores: int = 1, dim: int = 0
+    plans: Sequence[Plan],
+    compiled: bool,
+    batch: int | None,
+    device_type: str,
+    cores: int = 1,
+    dim: int = 0,
+    tiled: bool = False,
 ) -> list[list[int]]:
     """Indices of the plans in batches of like crowds, the costliest first, each with its longest plan first.
 
@@ -74,7 +82,9 @@ def make_buckets(
     share = sum(map(cost, groups)) / cores
     for group in groups:
         crowd = crowds[group[0]]
-        size = batch or max(_MAX_PAIRS.get(device_type, _MAX_PAIRS["other"]) // crowd**2, 1)
+        size = batch or max(
+            _MAX_PAIRS.get(device_type, _MAX_PAIRS["other"]) // (crowd * (_TILED_WIDTH if tiled else crowd)), 1
+        )
         parts = max(math.ceil(len(group) / size), math.ceil(cost(group) / share - 0.1))
         size = math.ceil(len(group) / parts)
         group.sort(key=lambda index: -plans[index].steps)

@@ -11,13 +11,14 @@ from mpt_torch.batch.clips import Plan
 from mpt_torch.batch.loop import Tracked, optional_inputs_of, run_batch
 from mpt_torch.engines.aoti import cache_path, compiled_engine
 from mpt_torch.engines.aoti_threads import ThreadEngine
-from mpt_torch.engines.flat_step import Engine
+from mpt_torch.engines.flat_step import Engine, OptionalInputs
 from mpt_torch.engines.onnx.engine import onnx_engine
 from mpt_torch.engines.table_graphs import graphed_table_engine
 from mpt_torch.engines.table_step import TableStep
 from mpt_torch.engines.toolchain import missing_tool
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.system.devices import usable_device
+from mpt_torch.tracking.crowds import LARGE_CROWD, can_tile
 
 STEPS_FOR_A_GRAPH = 100  # a capture runs the step four times at its whole budget, and a batch needs a few
 
@@ -32,8 +33,9 @@ def run_plans(
 ) -> list[Tracked]:
     """Track plans that share their structural settings, at most `batch` at a time.
 
-    With `compile=None` the compiled step runs if it is cached, or if the job is large enough to pay for it. A machine
-    that cannot compile runs the step in ONNX Runtime, or on a GPU as a CUDA graph. `compile=False` is always eager.
+    With `compile=None` the compiled step runs if it is cached, or if the job is large enough to pay for it. Otherwise
+    `default`, and any preset on a machine that cannot compile, runs in ONNX Runtime, or on a GPU as a CUDA graph.
+    `compile=False` is always eager.
     """
     if batch is not None and batch < 1:
         raise ValueError(f"batch must be at least 1, not {batch}")
@@ -41,17 +43,35 @@ def run_plans(
     if not any(plan.steps for plan in plans):
         return results
     optional = optional_inputs_of(plans, usable_device(device))
+    crowded = [plan.crowd >= LARGE_CROWD and can_tile(plan.settings) for plan in plans]
+    for tiled in set(crowded):
+        chosen = [index for index, own in enumerate(crowded) if own == tiled and plans[index].steps]
+        alike = [plans[index] for index in chosen]
+        if alike:
+            tracked = _run_alike(alike, optional._replace(tiled=tiled), compile, batch, keep_states)
+            for index, result in zip(chosen, tracked, strict=True):
+                results[index] = result
+    return results
+
+
+def _run_alike(
+    plans: Sequence[Plan], optional: OptionalInputs, compile: bool | None, batch: int | None, keep_states: bool
+) -> list[Tracked]:
+    """Run plans that have steps and share one step's code."""
+    results: dict[int, Tracked] = {}
     step, kind = TableStep(plans[0].settings, optional), optional.device.type
     package, compiled = cache_path(step), None
     if compile or (compile is None and (package.exists() or compiling_pays(plans, batch, kind))):
         compiled = compiled_engine(step)
-    # Engines round differently. This choice rests on the machine and not on the job, so it holds for a resumed one.
-    in_onnx = kind == "cpu" and not compiled and compile is not False and missing_tool(kind) is not None
+    # A resumed job must give the same bytes. The adaptive step rounds alike in every engine; for the others the
+    # choice rests on the machine and not on the job.
+    in_onnx = kind == "cpu" and not compiled and compile is not False and not optional.tiled
+    in_onnx = in_onnx and (step.settings.adaptive or missing_tool(kind) is not None)
     fast = compiled or (onnx_engine(step) if in_onnx else None)
     # Eager steps gain nothing from a thread each: they spend their time in Python.
     threaded = compiled is None or (sys.platform != "win32" and package.exists())
     cores = torch.get_num_threads() if fast and kind == "cpu" and threaded else 1
-    buckets = make_buckets(plans, compiled is not None, batch, kind, cores, optional.embedding_dim or 0)
+    buckets = make_buckets(plans, compiled is not None, batch, kind, cores, optional.embedding_dim or 0, optional.tiled)
 
     def run(bucket: list[int], engine: Engine, steady: bool = False) -> None:
         tracked = run_batch([plans[index] for index in bucket], engine, optional, keep_states, steady)
@@ -64,10 +84,11 @@ def run_plans(
 
     if cores > 1 and len(buckets) > 1:
         each_alone(run_without_gil, buckets)
-        return results
-    for bucket in buckets:
-        if kind == "cuda" and not compiled and compile is not False and plans[bucket[0]].steps >= STEPS_FOR_A_GRAPH:
-            run(bucket, graphed_table_engine(step), steady=True)
-        else:
-            run(bucket, fast or step.eager)
-    return results
+    else:
+        graphs = kind == "cuda" and not compiled and compile is not False and not optional.tiled
+        for bucket in buckets:
+            if graphs and plans[bucket[0]].steps >= STEPS_FOR_A_GRAPH:
+                run(bucket, graphed_table_engine(step), steady=True)
+            else:
+                run(bucket, fast or step.eager)
+    return [results[index] for index in range(len(plans))]

@@ -23,6 +23,7 @@ class OptionalInputs(NamedTuple):
     embedding_dim: int | None
     device: torch.device
     predictions: bool = False
+    tiled: bool = False  # the crowds are so large that only boxes that can touch are paired
 
     def fresh_state(self, settings: Settings, batch: int, capacity: int) -> State:
         """The state of `batch` new streams."""

@@ -98,7 +98,8 @@ class TableStep(FlatStep):
         if table.predictions is not None:
             detections = with_predictions(detections, table.predictions[row])
 
-        state, tracks = step(self.settings, unpacked_values(tick.values), state, detections, tick.warp, tick.dt)
+        values = unpacked_values(tick.values)
+        state, tracks = step(self.settings, values, state, detections, tick.warp, tick.dt, tiled=self.optional.tiled)
 
         taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
         table.ids[taken] = tracks.ids

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.loops import repeat_while
+from mpt_torch.ops.tiles import AllPairs, Tiles
 
 AUCTION_ROUNDS = 2
 _FAR = 2.0**23  # above every index, and exact in float32
@@ -30,6 +31,10 @@ def assign(cost: Tensor, max_cost: float | Tensor) -> Tensor:
 
     Returns:
         `[B, N]` int64: each row's column, or -1.
+
+    Example:
+        >>> assign(torch.tensor([[[0.1, 0.2], [0.15, float("inf")]]]), max_cost=0.8).tolist()
+        [[1, 0]]
     """
     if not isinstance(cost, Tensor) or cost.is_complex():
         raise TypeError(f"cost must be a tensor of real numbers, not {getattr(cost, 'dtype', type(cost).__name__)}")
@@ -54,31 +59,36 @@ def assign(cost: Tensor, max_cost: float | Tensor) -> Tensor:
     return _solve(cost, gain_of, None)[0]
 
 
-def maximise_gain(gain: Tensor, budget: int | None = None) -> tuple[Tensor, Tensor]:
+def maximise_gain(gain: Tensor, budget: int | None = None, tiles: Tiles | None = None) -> tuple[Tensor, Tensor]:
     """The matching with the greatest total gain, where staying unmatched gains 0.
 
     Args:
         gain: `[B, N, M]` with N, M > 0 and no NaN. Only pairs above 0 can be made.
         budget: a fixed number of search steps, in place of as many as it takes. The matching is always valid.
+        tiles: if `gain` is `[B G, K, T]`, and holds only the pairs of these.
 
     Returns:
         Each row's column or -1, `[B, N]`, and whether the matching is proven optimal, `[B]`.
     """
-    return _solve(gain.detach(), lambda gains: gains, budget)
+    return _solve(gain.detach(), lambda gains: gains, budget, tiles)
 
 
-def _solve(matrix: Tensor, gain_of: Callable[[Tensor], Tensor], budget: int | None) -> tuple[Tensor, Tensor]:
+def _solve(
+    matrix: Tensor, gain_of: Callable[[Tensor], Tensor], budget: int | None, tiles: Tiles | None = None
+) -> tuple[Tensor, Tensor]:
     """The search converts only the columns that it reads, so a compiler need not store the gains of `matrix`."""
-    gain = gain_of(matrix)
-    price = gain.new_zeros(gain.shape[:2])
+    gain, pairs = gain_of(matrix), tiles or AllPairs()
+    batch, rows, columns = gain.shape if tiles is None else tiles.shape
+    price, choice = gain.new_zeros(batch, rows), gain.new_zeros(batch, columns)
     owner = price - 1
-    choice = torch.zeros_like(gain[:, 0])
     for _ in range(AUCTION_ROUNDS):
-        price, owner, choice = _auction_round(gain, price, owner, choice)
-    bidding = _bidding(owner, choice, (gain - price[:, :, None]).amax(1))
+        price, owner, choice = _auction_round(gain, pairs, price, owner, choice)
+    bidding = _bidding(owner, choice, pairs.by_column((gain - pairs.rows(price)[:, :, None]).amax(1)))
+
+    read = pairs.column_reader(matrix)
 
     def gains_at(column: Tensor) -> Tensor:
-        return gain_of(matrix.gather(2, column[:, :, None].expand(-1, matrix.shape[1], 1)))[:, :, 0]
+        return gain_of(read(column))[:, :, 0]
 
     search = repeat_while(_pending, lambda now: _search_step(gains_at, now), _start(price, owner, bidding), budget)
     return search.owner.long(), ~_pending(search)
@@ -97,16 +107,19 @@ def _bidding(owner: Tensor, choice: Tensor, best: Tensor) -> Tensor:
     return (_at(owner, choice) != _positions(choice, 1)) & (best > 0)
 
 
-def _auction_round(gain: Tensor, price: Tensor, owner: Tensor, choice: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _auction_round(
+    gain: Tensor, pairs: AllPairs, price: Tensor, owner: Tensor, choice: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each column without a row bids for its best; returns `price`, `owner` `[B, N]` and `choice` `[B, M]` anew."""
-    rows, columns = _positions(gain, 1)[:, None], _positions(gain, 2)
-    value = gain - price[:, :, None]
+    rows, columns = pairs.row_numbers(price)[..., None], _positions(choice, 1)
+    value = gain - pairs.rows(price)[:, :, None]
     best = value.amax(1)
-    wanted = torch.where(value == best[:, None], rows, rows[-1]).amin(1)
+    wanted = torch.where(value == best[:, None], rows, rows[..., -1:, :]).amin(1)
     second = torch.where(rows == wanted[:, None], 0, value).amax(1)
+    best, wanted, second = (pairs.by_column(part) for part in (best, wanted, second))
     offer = torch.where(_bidding(owner, choice, best), best - second, -1)
 
-    if gain.is_cuda:  # one fused kernel in place of six, though it looks at every pair
+    if gain.is_cuda and not isinstance(pairs, Tiles):  # one fused kernel in place of six, though it looks at every pair
         offers = torch.where(rows == wanted[:, None], offer[:, None], -1)
         top = offers.amax(2).relu()
         winner = torch.where(offers == top[:, :, None], columns, _FAR).amin(2)

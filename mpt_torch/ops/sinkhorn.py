@@ -24,6 +24,11 @@ def soft_assign(
     Returns:
         `[B, N + 1, M + 1]` in at least float32. The last column is for rows that stay unmatched, and the last row for
         columns. Forbidden pairs and the corner are -inf.
+
+    Example:
+        >>> cost = torch.tensor([[[0.1, 0.7], [0.6, float("inf")]]])
+        >>> soft_assign(cost, max_cost=0.5, temperature=0.05).exp()[0, :2].argmax(1).tolist()  # row 1 is unmatched
+        [0, 2]
     """
     if cost.ndim != 3:
         raise ValueError(f"cost must have shape [B, N, M], not {list(cost.shape)}")

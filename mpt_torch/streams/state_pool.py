@@ -19,6 +19,7 @@ from mpt_torch.engines.stream_step import StreamStep
 from mpt_torch.engines.table_step import LANES
 from mpt_torch.streams.inputs import Numbers, TickInputs, pack
 from mpt_torch.system.devices import usable_device
+from mpt_torch.tracking.crowds import HUGE_CROWD, can_tile
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import Revisions, State
 
@@ -167,9 +168,11 @@ class StatePool:
         return self._step(inputs)
 
     def _step(self, inputs: list[Tensor]) -> Outcome:
-        graphed, count = self.graphs, len(self._leaves)
+        graphed, count, tiled = self.graphs, len(self._leaves), None
+        if max(inputs[1].shape[1], self._leaves[0].shape[1]) >= HUGE_CROWD and can_tile(self.settings):
+            graphed, tiled = False, StreamStep(self.settings, self.optional).eager
         while True:
-            outputs = self._engine(graphed)(self._leaves + inputs)
+            outputs = (tiled or self._engine(graphed))(self._leaves + inputs)
             report, troubles = outputs[count].cpu().numpy(), outputs[count + 1].cpu().numpy()
             if not (troubled := np.count_nonzero(troubles)):
                 break

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.boxes import all_pairs, intersection_and_union
+from mpt_torch.ops.tiles import pairs_that_can_touch
 from mpt_torch.tracking.adaptation.scores import may_start
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
@@ -23,21 +24,22 @@ class Births(NamedTuple):
     overflow: Tensor  # [B] those that found no slot
 
 
-def newcomers(settings: Settings, values: Values, state: State, seen: Observed, matches: Matches) -> Tensor:
+def newcomers(
+    settings: Settings, values: Values, state: State, seen: Observed, matches: Matches, tiled: bool
+) -> Tensor:
     """`[B, M]`: confident detections that no track took and that no updated track covers."""
+    wanted = ~_taken(seen, matches.detection)
     if settings.adaptive:  # what covers a candidate is weighed when it is confirmed
-        return may_start(values, seen) & ~_taken(seen, matches.detection)
-    columns = torch.arange(seen.scores.shape[1], dtype=seen.scores.dtype, device=seen.scores.device)
-    # Floats, above 0 for a claim: compiled CPU code stores a mask of this size a byte at a time.
-    claims = torch.where(matches.detection.to(columns.dtype)[:, :, None] == columns, 1.0, -1.0)
+        return wanted & may_start(values, seen)
+    wanted = wanted & seen.high & (seen.scores >= values["birth_score"])
     if settings.occlusion_aware_births:
         boxes = to_boxes(settings, state.motion.mean[0].detach())
-        shared, union = intersection_and_union(*all_pairs(boxes, seen.boxes.detach()))
-        limit = torch.where(state.ids > 0, values["max_overlap"].detach(), 2)[:, :, None]
+        pairs = pairs_that_can_touch(tiled, boxes, state.ids > 0, seen.boxes, seen.usable)
+        shared, union = intersection_and_union(*all_pairs(pairs.rows(boxes), pairs.columns(seen.boxes.detach())))
+        limit = pairs.rows(torch.where(state.ids > 0, values["max_overlap"].detach(), 2))[:, :, None]
         if settings.class_aware and seen.labels is not None:
-            limit = torch.where(state.labels[:, :, None] == seen.labels[:, None], limit, 2)
-        claims = torch.where(claims > 0, 1, shared - limit * union)
-    wanted = seen.high & (seen.scores >= values["birth_score"]) & (claims.amax(1) <= 0)
+            limit = torch.where(pairs.rows(state.labels)[:, :, None] == pairs.columns(seen.labels)[:, None], limit, 2)
+        wanted = wanted & (pairs.by_column((shared - limit * union).amax(1)) <= 0)
     return wanted if matches.reserved is None else wanted & ~matches.reserved
 
 
@@ -47,11 +49,14 @@ def _taken(seen: Observed, index: Tensor) -> Tensor:
     return torch.zeros_like(seen.scores).scatter_reduce(1, index.clamp(min=0), claims, "amax") > 0
 
 
-def find_slots(wanted: Tensor, free: Tensor) -> Births:
+def find_slots(wanted: Tensor, free: Tensor, tiled: bool = False) -> Births:
     """Give the k-th `wanted` `[B, M]` detection the k-th `free` `[B, N]` slot."""
     queue, number = wanted.cumsum(1, dtype=torch.float32), free.cumsum(1, dtype=torch.float32)
     asked, offered = queue[:, -1], number[:, -1]
     # The k-th wanted detection is the one with as many detections before it as have a running count under k.
-    index = (queue[:, :, None] < number[:, None]).to(queue.dtype).sum(1)
+    if tiled:
+        index = torch.searchsorted(queue, number).to(queue.dtype)
+    else:
+        index = (queue[:, :, None] < number[:, None]).to(queue.dtype).sum(1)
     index = torch.where(free & (number <= asked[:, None]), index, -1)
     return Births(index.long(), number.long(), torch.minimum(asked, offered).long(), (asked - offered).relu().long())

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from mpt_torch.ops.boxes import iou
+from mpt_torch.ops.roots import sqrt
 from mpt_torch.ops.warps import usable_or_identity, warp_points
 from mpt_torch.tracking.coordinates import from_boxes, noise_variance, shape_coordinates, to_boxes
 from mpt_torch.tracking.settings import Settings, Values
@@ -99,7 +100,7 @@ def follow_camera(settings: Settings, motion: Motion, warp: Tensor) -> Motion:
     Sizes scale but do not turn. The covariance between x and y that a rotation would bring is dropped.
     """
     point, by_x, by_y = warp_points(usable_or_identity(warp), motion.mean[0][:, :2])
-    stretch = [(column[:, 0] * column[:, 0] + column[:, 1] * column[:, 1]).sqrt() for column in (by_x, by_y)]
+    stretch = [sqrt(column[:, 0] * column[:, 0] + column[:, 1] * column[:, 1]) for column in (by_x, by_y)]
     scale = torch.stack(shape_coordinates(settings, *stretch), 1)
 
     def mapped(entry: Tensor, power: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from mpt_torch.ops.assignment import maximise_gain
 from mpt_torch.ops.greedy import match_greedily
 from mpt_torch.ops.loops import repeat_while
+from mpt_torch.ops.tiles import Tiles
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.distances import Pairs, rematch_affinities
 from mpt_torch.tracking.lifecycle import confirmed
@@ -37,6 +38,15 @@ def match(pairs: Pairs, affinity: Tensor, lost: Tensor) -> Matches:
     return _match_leftovers(settings, _main_stages(settings, affinity, seen, pairs.state.age), again, seen)
 
 
+def match_in_tiles(settings: Settings, affinity: Tensor, tiles: Tiles) -> Matches:
+    """`match` for settings that `can_tile`, and `affinity` `[B G, K, T]`."""
+    return Matches(*maximise_gain(_gain(settings, affinity), None, tiles))
+
+
+def _gain(settings: Settings, affinity: Tensor) -> Tensor:
+    return affinity.detach() * affinity.detach().abs() if settings.favour_close else affinity
+
+
 def _main_stages(settings: Settings, affinity: Tensor, seen: Observed, age: Tensor) -> Matches:
     if settings.matching == "cascade":
         return _cascade(settings, affinity, seen, age.detach())
@@ -51,8 +61,7 @@ def _main_stages(settings: Settings, affinity: Tensor, seen: Observed, age: Tens
 def _solve(settings: Settings, affinity: Tensor, seen: Observed) -> Matches:
     if settings.solver == "greedy":
         return Matches(*match_greedily(affinity, seen.scores, settings.solver_budget))
-    if settings.favour_close:
-        affinity = affinity.detach() * affinity.detach().abs()
+    affinity = _gain(settings, affinity)
     if settings.masking:
         return Matches(*maximise_gain(affinity, settings.solver_budget))
     # Lifted until the worst pair gains nothing, every pair competes; those beyond their limit are undone afterwards.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from mpt_torch.tracking import distances, kalman, lifecycle
+from mpt_torch.tracking import kalman, lifecycle
 from mpt_torch.tracking.adaptation import distances as adaptive_distances
 from mpt_torch.tracking.adaptation import kalman as adaptive_kalman
 from mpt_torch.tracking.adaptation.classes import vote
@@ -16,15 +16,13 @@ from mpt_torch.tracking.adaptation.returns import retire_to_gallery
 from mpt_torch.tracking.adaptation.scores import calibrated
 from mpt_torch.tracking.adaptation.statistics import estimates
 from mpt_torch.tracking.appearance import empty_memory, remember
+from mpt_torch.tracking.association import associate
 from mpt_torch.tracking.births import Births, find_slots, newcomers
+from mpt_torch.tracking.crowds import eager_tiles_pay
 from mpt_torch.tracking.detections import Detections, Observed, observe, unit_boxes
-from mpt_torch.tracking.distances import Pairs
-from mpt_torch.tracking.hypotheses.matching import match_with_hypotheses
-from mpt_torch.tracking.matching import match
 from mpt_torch.tracking.report import reported_boxes
 from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, Values
 from mpt_torch.tracking.state import State, Tracks, per_stream, taken
-from mpt_torch.tracking.tracked_boxes import origins
 
 
 def step(
@@ -36,27 +34,26 @@ def step(
     dt: Tensor | None = None,
     active: Tensor | None = None,
     return_affinity: bool = False,
+    tiled: bool = False,
 ) -> tuple[State, Tracks]:
-    """Advance every stream by one frame. `Tracker.forward` describes the arguments, and checks them."""
+    """Advance every stream by one frame. `Tracker.forward` describes the arguments, and checks them.
+
+    A `tiled` step pairs only boxes that can touch. An eager one does so by itself in a large crowd.
+    """
     values, seen, state = _observe(settings, values, state, detections, dt, active)
     before, lost = state, state.age > 0
+    tiled = tiled or (not return_affinity and eager_tiles_pay(settings, values, seen, state.capacity))
 
     state = _predict(settings, values, state, lost, warp)
-    pairs = Pairs(settings, values, state, seen, origins(seen, warp) if settings.reads_predictions else None)
-    affinity = (adaptive_distances if settings.adaptive else distances).affinities(pairs, lost)
-    if settings.postpones:
-        state, matches, revise = match_with_hypotheses(pairs, affinity, lost, values["elapsed"], warp)
-    else:
-        matches = match(pairs, affinity, lost)
-    state = _update(pairs, state, matches.detection, lost)
+    state, matches, affinity, revise = associate(settings, values, state, seen, lost, warp, tiled)
+    state = _update(settings, values, state, seen, matches.detection, lost)
     state = retire_to_gallery(values, lifecycle.retire(settings, values, state), before.ids)
-    births = find_slots(newcomers(settings, values, state, seen, matches), state.ids == 0)
+    births = find_slots(newcomers(settings, values, state, seen, matches, tiled), state.ids == 0, tiled)
     index, born = torch.maximum(matches.detection, births.detection), births.detection >= 0
-    state = _record(
-        settings, values, _start(settings, values, state, seen, births), seen, index, born, matches.undecided
-    )
-    state = confirm(settings, values, state, born) if settings.adaptive else state
-    state, revisions = revise(state, births.detection) if settings.postpones else (state, None)
+    state = _start(settings, values, state, seen, births)
+    state = _record(settings, values, state, seen, index, born, matches.undecided)
+    state = confirm(settings, values, state, born, seen.labels is not None, tiled) if settings.adaptive else state
+    state, revisions = revise(state, births.detection)
     if settings.remove_duplicates:
         state = lifecycle.remove_duplicates(settings, values, state)
         index = torch.where(state.ids > 0, index, -1)
@@ -115,11 +112,11 @@ def _predict(settings: Settings, values: Values, state: State, lost: Tensor, war
     )
 
 
-def _update(pairs: Pairs, state: State, index: Tensor, lost: Tensor) -> State:
-    settings, values, seen, matched = pairs.settings, pairs.values, pairs.seen, index >= 0
+def _update(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
+    matched = index >= 0
     if settings.adaptive:
         state = adaptive_kalman.correct(settings, values, state, seen, index, lost)
-        state = adaptive_distances.learn_appearance(pairs, state, index)
+        state = adaptive_distances.learn_appearance(settings, state, seen, index)
     else:
         motion = kalman.update(settings, values, state.motion, taken(seen.boxes, index), taken(seen.scores, index))
         state = replace(state, motion=kalman.choose(matched, motion, state.motion))
@@ -156,8 +153,8 @@ def _record(
     """Keep the score, label and embedding of each slot's detection, `index` `[B, N]`."""
     took, alive = index >= 0, state.ids != 0
     labels, memory = torch.where(alive & ~born, state.labels, 0), state.memory
-    if settings.adaptive:
-        state = vote(state, labels if seen.labels is None else taken(seen.labels, index), took, alive & ~born)
+    if settings.adaptive and seen.labels is not None:
+        state = vote(state, taken(seen.labels, index), took, alive & ~born)
         labels = state.labels
     elif seen.labels is not None:
         labels = torch.where(took, taken(seen.labels, index), labels)

@@ -18,12 +18,12 @@ from mpt_torch.tracking.state import Motion, State, taken
 
 # Times are in 1/30 s.
 _FIRST_SPEED, _LEAST_FIRST_SPEED = 4.0, 0.03  # a new track's deviation of speed: times the stream's, and in box sizes
-_SIZE_MEASUREMENT, _SIZE_VELOCITY = 0.72, 0.6  # factors on those noises for width and height
-_DRIFT_NOISE = 260.0  # a track that keeps missing to one side is turning or speeding up
-_DRIFT_MEMORY, _STEADY_MEMORY, _GROWTH_MEMORY = 7.5, 11.0, 29.0
-_DOUBT = 8.2  # the measurement's variance grows by this factor as its confidence falls to 0
+_SIZE_MEASUREMENT, _SIZE_VELOCITY = 0.81, 0.68  # factors on those noises for width and height
+_DRIFT_NOISE = 310.0  # a track that keeps missing to one side is turning or speeding up
+_DRIFT_MEMORY, _STEADY_MEMORY, _GROWTH_MEMORY = 8.9, 9.0, 42.0
+_DOUBT = 11.0  # the measurement's variance grows by this factor as its confidence falls to 0
 _OUTLIER = 12.0  # times the jitter
-_REVERT_VELOCITY, _REVERT_SIZE = 0.71, 0.75
+_REVERT_VELOCITY, _REVERT_SIZE = 0.77, 0.61
 MIN_VARIANCE = 1e-12
 
 

@@ -8,7 +8,7 @@ from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.settings import Values, is_auto
 
 # Confidences.
-_UNTRUSTED, _TRUSTED = 0.3, 0.94
+_UNTRUSTED, _TRUSTED = 0.31, 0.94
 _WORTH_WATCHING = 0.3
 
 

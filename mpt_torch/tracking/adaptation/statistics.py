@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
+from mpt_torch.ops.roots import sqrt
 from mpt_torch.tracking.settings import Values
 from mpt_torch.tracking.state import Statistics
 
 USUAL_JITTER = 0.05  # the noise settings hold as they stand where predictions miss by this share of a box's size
-_LEAST_JITTER = 0.012  # added to the estimate, so that flawless boxes do not make the filter blind to a change
+_LEAST_JITTER = 0.011  # added to the estimate, so that flawless boxes do not make the filter blind to a change
 _FIRST_SPEED = 0.12  # box sizes in 1/30 s: generous, until the stream has shown its own
 _FIRST_SCORE = 0.85
 _LEAST_SCORE = 0.35  # a detector that stays far under this is taken to see nothing
-_SCORE_MARGIN, _SCORE_SPREAD, _SCORE_SHARE = 0.95, 0.82, 0.8
+_SCORE_MARGIN, _SCORE_SPREAD, _SCORE_SHARE = 1.0, 1.1, 0.75
 _FIRST_DISTANCES = (0.12, 0.42)  # between embeddings of one person and of two, as OSNet's are
 
 # How many samples each mean remembers.
@@ -40,7 +41,7 @@ def estimates(statistics: Statistics, elapsed: Tensor) -> Values:
     weight, scores, squares = statistics.scores.split(1, 1)
     typical = ((scores + 0.03 * _FIRST_SCORE) / (weight + 0.03)).clamp(min=_LEAST_SCORE)
     mean = scores / weight.clamp(min=1e-6)
-    deviation = (squares / weight.clamp(min=1e-6) - mean * mean).relu().sqrt()
+    deviation = sqrt((squares / weight.clamp(min=1e-6) - mean * mean).relu())
     pairs, same, other = statistics.appearance.split(1, 1)
     same, other = (
         (total + 5 * first) / (pairs + 5) for total, first in zip((same, other), _FIRST_DISTANCES, strict=True)
