@@ -1,5 +1,5 @@
 # Yang, Wang and Chau, "Multi-Object Tracking with Tracked Object Bounding Box Association", 2021: the IOU order.
-# docs/papers.md lists the other four. A detection without a network's predictions stands for its own tracked box.
+# docs/reference/papers.md lists the other four. A detection without a network's predictions stands for its own tracked box.
 version: 1
 clock: steps
 max_age: 30

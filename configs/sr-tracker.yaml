@@ -1,5 +1,5 @@
 # SR-Tracker, for down-sampled video: ByteTrack's two stages with the enhanced filter (EKF) and the robust distance.
-# The paper leaves sigma and the limit open; docs/ablations.md has the measurements behind these.
+# The paper leaves sigma and the limit open; docs/results/ablations.md has the measurements behind these.
 version: 1
 preset: bytetrack
 filter: feet

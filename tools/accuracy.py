@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md. DATA holds the sets that it lists.
+"""The tables of docs/results/accuracy.md. DATA holds the sets that it lists.
 
 python tools/accuracy.py sets DATA      `default` and `upright` on every set, online and with `link`
 python tools/accuracy.py ours DATA      presets with and without camera motion and post-processing

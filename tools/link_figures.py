@@ -1,4 +1,4 @@
-"""The figures of docs/post-processing.md. Each SET is a folder of sequence folders with ground truth.
+"""The figures of docs/results/post-processing.md. Each SET is a folder of sequence folders with ground truth.
 
 python tools/link_figures.py steps SET...       HOTA after each step, and after `link` without each of its parts
 python tools/link_figures.py search SET...      search the constants of `link`, and cross-validate the search

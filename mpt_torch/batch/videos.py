@@ -54,6 +54,12 @@ def track_videos(
     Returns:
         For each video a float64 CPU tensor `[rows, 9]` in the order of the frames: frame, id, x1, y1, x2, y2, score,
         label, and the detection's row in the input, which is -1 for an interpolated box.
+
+    Example:
+        >>> video = torch.tensor([[frame, 10 + frame, 20, 50 + frame, 120, 0.9] for frame in range(1, 11)])
+        >>> results = track_videos([video, video[:5]], frame_rate=25)
+        >>> [len(rows) for rows in results]
+        [10, 5]
     """
     if isinstance(videos, Array) and videos.ndim != 3:
         raise TypeError("videos must be a list of [rows, 6] tensors or arrays; wrap a single video in a list")

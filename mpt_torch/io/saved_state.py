@@ -48,7 +48,17 @@ def save_state(
     extras: Mapping[str, Tensor] | None = None,
     notes: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the `state` that `tracker` made. The file appears whole or not at all."""
+    """Write a state to a safetensors file, which appears whole or not at all.
+
+    Args:
+        path: the file to write.
+        state: the `State` of any number of streams.
+        tracker: the `Tracker` that made it. Its structural settings are stored too.
+
+    Example:
+        >>> tracker = Tracker.from_preset("default")
+        >>> save_state("state.safetensors", tracker.init_state(batch_size=4), tracker)
+    """
     settings = tracker.settings if isinstance(tracker, Tracker) else tracker
     tensors = named_tensors(state)
     _fitting_state(tensors, settings)
@@ -60,9 +70,21 @@ def save_state(
 
 
 def load_state(path: str | Path, tracker: Tracker | Settings, device: torch.device | str = "cpu") -> State:
-    """Read a state for `tracker`, whose numeric settings and `solver_budget` alone may differ from the writer's.
+    """Read the `State` that `save_state` wrote. No code is run from the file.
 
     A state of `upright`, which was the first release's `default`, also loads into `default` and keeps its ids.
+
+    Args:
+        path: the file to read.
+        tracker: the `Tracker` that is to go on. Only its numeric settings and `solver_budget` may differ from those
+            of the tracker that made the state.
+        device: where the state is put.
+
+    Example:
+        >>> tracker = Tracker.from_preset("default")
+        >>> save_state("state.safetensors", tracker.init_state(batch_size=4), tracker)
+        >>> load_state("state.safetensors", tracker).batch_size
+        4
     """
     return read_saved(path, tracker).state.to(device)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mpt_torch.offline.aflink.linking import aflink
 from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.finishing import inside_frame
 from mpt_torch.offline.interpolation import fill_gaps, smooth
 from mpt_torch.offline.link import link
 from mpt_torch.offline.rows import by_frame, by_track
@@ -51,4 +52,4 @@ def postprocess(tracks: Tensor, steps: Sequence[str], settings: Settings, eviden
     rows = by_track(tracks.numpy())
     for name in steps:
         rows = STEPS[name](rows, settings, evidence)
-    return torch.from_numpy(by_frame(rows))
+    return torch.from_numpy(by_frame(inside_frame(rows, evidence.detections, settings) if settings.adaptive else rows))

@@ -176,7 +176,11 @@ class MultiStreamTracker:
         return old.public(old.alive)
 
     def lost(self, name: Hashable) -> np.ndarray:
-        """`[K, 8]` as from `update`: the predicted boxes of the tracks that the stream's last frame did not show."""
+        """The predicted boxes of the tracks that are still kept, but that the stream's last frame did not show.
+
+        Returns:
+            `[K, 8]` x1, y1, x2, y2, id, score, class, and -1 for the detection index.
+        """
         return self._stream(name).lost()
 
     def velocity(self, name: Hashable) -> np.ndarray:

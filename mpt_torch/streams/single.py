@@ -67,7 +67,11 @@ class StreamTracker:
         return self._streams.revisions.get(self._name, np.zeros((0, 9)))
 
     def lost(self) -> np.ndarray:
-        """`[K, 8]` as from `update`: the predicted boxes of the tracks that the last frame did not show."""
+        """The predicted boxes of the tracks that are still kept, but that the stream's last frame did not show.
+
+        Returns:
+            `[K, 8]` x1, y1, x2, y2, id, score, class, and -1 for the detection index.
+        """
         return self._streams.lost(self._name)
 
     def velocity(self) -> np.ndarray:

@@ -30,6 +30,11 @@ class Detections:
         displacements: `[B, M, 2]` a network's estimate of the previous centre less the present one, in pixels.
         tracked_boxes: `[B, M, 4]` its estimate of the box in the previous frame.
         adjacent_iou: `[B, M]` its estimate of the IoU between the two boxes. All three are NaN where there is none.
+
+    Example:
+        >>> frame = Detections(torch.tensor([[[10.0, 20, 50, 120]]]), scores=torch.tensor([[0.9]]))
+        >>> frame.boxes.shape  # one stream with one detection
+        torch.Size([1, 1, 4])
     """
 
     boxes: Tensor

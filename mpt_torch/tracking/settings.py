@@ -78,9 +78,9 @@ class Settings(BaseModel):
     )
     acceleration: bool = Field(False, description="Add accelerations to the state.")
     position_noise: float = _number(1 / 20, "Process noise of a position, as a share of the box's size.", gt=0)
-    velocity_noise: float = _number(1 / 160, "Process noise of a velocity, likewise.", gt=0)
-    acceleration_noise: float = _number(1 / 180, "Process noise of an acceleration, likewise.", gt=0)
-    measurement_noise: float = _number(1 / 20, "Noise of a detection, likewise.", gt=0)
+    velocity_noise: float = _number(1 / 160, "Process noise of a velocity, as a share of the box's size.", gt=0)
+    acceleration_noise: float = _number(1 / 180, "Process noise of an acceleration, in box sizes.", gt=0)
+    measurement_noise: float = _number(1 / 20, "Noise of a detection, as a share of the box's size.", gt=0)
     size_noise: float = _number(1.0, "Factor on the process noise of width and height (`botsort`, `feet`).", gt=0)
     vertical_noise: float = _number(1.0, "Factor on the process noise of y and height (`botsort`, `feet`).", gt=0)
     nsa: Literal["none", "variance", "deviation"] = Field(
@@ -101,9 +101,9 @@ class Settings(BaseModel):
         "distance", description="`tracked_iou` forbids 1 - IoU above `adjacent_iou`, or IoU below it, or nothing."
     )
     buffer_scale: float = _number(1.0, "`buffered` widens both boxes by so many deviations of the predicted place.")
-    foot_weight: float = _number(1.0, "Its weight on the offset between the bottom edges, over the joint height.")
-    height_weight: float = _number(1.0, "Its weight on the difference in height, over the greater height.")
-    score_weight: float = _number(0.2, "Its weight on the change of score since the track's last detection.")
+    foot_weight: float = _number(1.0, "Weight in `buffered` of the offset between the bottom edges, or the anchors.")
+    height_weight: float = _number(1.0, "Weight in `buffered` of the relative difference in height, or in size.")
+    score_weight: float = _number(0.2, "Weight in `buffered` of the change of score since the last detection.")
     score_fusion: bool = Field(False, description="Multiply the motion similarity by the detection's score.")
     max_distance: float = _number(0.8, "Limit for a high detection matched on motion alone (d_max).", gt=0)
     appearance_distance: Literal["none", "cosine", "l2"] = Field(
@@ -147,11 +147,11 @@ class Settings(BaseModel):
         "and `active`, tentative tracks take part in no other.",
     )
     rematch_distance: MotionDistance | Literal["same"] = Field(
-        "same", description="Distance in that stage; `same` is that of the first."
+        "same", description="Distance in the `rematch` stage; `same` is the first's."
     )
-    max_rematch_distance: float = _number(0.7, "Limit in that stage.", gt=0)
+    max_rematch_distance: float = _number(0.7, "Limit of `rematch_distance`.", gt=0)
     low_to_inactive: bool = Field(True, description="Lost tracks may take low detections (L2I).")
-    class_aware: bool = Field(True, description="A track only takes detections with its own label.")
+    class_aware: bool = Field(True, description="A track keeps to detections of its own class.")
     solver_budget: int | None = Field(
         None, ge=0, description="A fixed number of solver steps, so that the step never reads from the device."
     )
@@ -162,9 +162,7 @@ class Settings(BaseModel):
     postpone_lost: bool = Field(True, description="Lost tracks can make a group ambiguous too.")
     similarity_margin: float = _number(0.1, "Distances are similar within this, on `max_distance`'s scale (Delta).")
     max_hypotheses: float = _number(10.0, "Hypotheses kept for one group (h_max).", ge=2, le=1000)
-    hypothesis_slots: int = Field(
-        40, ge=2, le=1000, description="For all groups of a stream; others are not postponed."
-    )
+    hypothesis_slots: int = Field(40, ge=2, le=1000, description="Hypotheses kept for all groups of a stream together.")
     max_delay: int = Field(40, ge=1, le=1000, description="Steps that a decision can wait, and a revision reach back.")
 
     # Births
@@ -190,21 +188,21 @@ class Settings(BaseModel):
 
     # Duplicates and output
     frame_width: float = _number(0.0, "Results stay inside a frame of this size, if their detections do. 0 is unknown.")
-    frame_height: float = _number(0.0, "See `frame_width`. Runners take both from the source.")
+    frame_height: float = _number(0.0, "The height of that frame. Commands take its size from the source.")
     remove_duplicates: bool = Field(False, description="Of a seen and a lost track in one place, end the shorter.")
-    duplicate_overlap: float = _share(0.85, "The IoU above which they are in one place.")
+    duplicate_overlap: float = _share(0.85, "The IoU above which `remove_duplicates` ends a track.")
     blend_boxes: bool = Field(False, description="Report a box between the filter's and the detection's.")
-    detection_share: float = _share(0.75, "The detection's share in that box.")
+    detection_share: float = _share(0.75, "The detection's share in the box that `blend_boxes` reports.")
     output_filter: bool = Field(False, description="Hide small and wide boxes, as ByteTrack's evaluation does.")
     min_area: float = _number(100.0, "`output_filter` hides boxes of this many pixels or fewer.")
     max_aspect: float = _number(1.6, "`output_filter` hides boxes whose width over height is above this.", gt=0)
 
     # Post-processing
-    post: str = Field("gsi", description="What runners do to whole tracks by default: steps joined by commas.")
+    post: str = Field("gsi", description="The post-processing of whole videos: steps joined by commas.")
     max_gap: float = _number(30.0, "Longer gaps, in frames, are not interpolated.", ge=0, le=1e5)
     min_length: float = _number(30.0, "Tracks that were seen for fewer frames are not interpolated.")
     gsi_tau: float = _number(12.0, "Smoothness of Gaussian smoothed interpolation (tau).", ge=1, le=100)
-    aflink_weights: str | None = Field(None, description="A file from `mpt train aflink`, for the shipped weights.")
+    aflink_weights: str | None = Field(None, description="A file from `mpt train aflink`, in place of ours.")
 
     @field_validator("*", mode="before")
     @classmethod

@@ -142,6 +142,12 @@ class State:
         last_id: `[B]` int64, the stream's id counter.
         steps: `[B]` int64, steps that the stream has taken part in.
         lifetime: `[B, N]` time since the track began, where duplicates are removed.
+
+    Example:
+        >>> state = Tracker.from_preset("default").init_state(batch_size=4, capacity=16)
+        >>> both = State.cat([state[:1], state[2:].resize(32)])
+        >>> both.batch_size, both.capacity
+        (3, 32)
     """
 
     ids: Tensor
@@ -160,12 +166,12 @@ class State:
 
     @property
     def batch_size(self) -> int:
-        """B."""
+        """The number of streams, B."""
         return self.ids.shape[0]
 
     @property
     def capacity(self) -> int:
-        """N."""
+        """The number of slots for tracks that each stream has, N."""
         return self.ids.shape[1]
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "State":
@@ -196,7 +202,7 @@ class State:
         return self._map(lambda tensor: tensor.masked_fill(per_stream(chosen, tensor), 0))
 
     def resize(self, capacity: int) -> "State":
-        """A copy with more or fewer slots. Slots that hold a track cannot be dropped."""
+        """A copy with `capacity` slots for each stream. Slots that hold a track cannot be dropped."""
         if capacity < 1 or (capacity < self.capacity and bool(self.ids[:, capacity:].any())):
             raise ValueError(f"capacity {capacity} would drop tracks: {max(self.slots_in_use(), 1)} slots are needed")
 
@@ -219,7 +225,7 @@ class State:
 
     @staticmethod
     def cat(states: Sequence["State"]) -> "State":
-        """Join batches of one configuration, at the largest of their capacities."""
+        """Join the streams of several `states` of one configuration, at the largest of their capacities."""
         capacity = max(state.capacity for state in states)
         states = [state if state.capacity == capacity else state.resize(capacity) for state in states]
         if memory := next((state.memory for state in states if state.memory is not None), None):
@@ -289,6 +295,13 @@ class Tracks:
         optimal: `[B]` false where `solver_budget` ran out, so that a better matching may exist.
         affinity: `[B, N, M]` on request, the matrix that was matched: 1 - distance / limit, or -inf if forbidden.
         revisions: changes to earlier steps, from a tracker that keeps hypotheses.
+
+    Example:
+        >>> tracker = Tracker.from_preset("default")
+        >>> frame = Detections(torch.tensor([[[10.0, 20, 50, 120]]]), torch.tensor([[0.9]]))
+        >>> state, tracks = tracker(tracker.init_state(batch_size=1), frame)
+        >>> tracks.ids[tracks.valid].tolist(), tracks.detection_index[tracks.valid].tolist()
+        ([1], [0])
     """
 
     valid: Tensor

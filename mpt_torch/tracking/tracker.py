@@ -25,9 +25,18 @@ _LATER_SETTINGS = {"return_window", "max_return_distance", "frame_width", "frame
 
 
 class Tracker(nn.Module):
-    """Advances a batch of streams by a frame a call. It holds settings only; the tracks are in the `State`.
+    """The tracker's step as a PyTorch module. Each call advances a batch of streams by one frame.
 
-    Each numeric setting is a tensor attribute of the same name, of shape `[]` or `[B]`.
+    It holds only the settings. The tracks are in a `State`, which each call takes and returns. Each numeric setting
+    is a tensor attribute of the same name, of shape `[]` or `[B]`. Make one with `from_preset` or `from_config`.
+
+    Example:
+        >>> tracker = Tracker.from_preset("imprasso", birth_score=[0.7, 0.95])  # a value for each stream
+        >>> state = tracker.init_state(batch_size=2)
+        >>> boxes = torch.tensor([[[10.0, 20, 50, 120]], [[30.0, 20, 70, 120]]])
+        >>> state, tracks = tracker(state, Detections(boxes, scores=torch.full((2, 1), 0.9)))
+        >>> tracks.valid.sum(1).tolist()
+        [1, 0]
     """
 
     def __init__(self, settings: Settings | None = None, /, **overrides: Any) -> None:
@@ -50,7 +59,7 @@ class Tracker(nn.Module):
 
     @classmethod
     def from_config(cls, path: str | Path, /, **overrides: Any) -> "Tracker":
-        """The tracker of a config file. Keywords are as in `from_preset`."""
+        """The tracker of a YAML file. Keywords override settings; a numeric one may be `[B]`, or a `Parameter`."""
         return cls(load_config(path).settings, **overrides)
 
     def set(self, **values: Any) -> None:
@@ -154,6 +163,9 @@ class Tracker(nn.Module):
             dt: `[B]` frames since each stream's previous step; 1 by default.
             active: `[B]` bool; a stream that is not active is left as it is and reports no track.
             return_affinity: fill in `Tracks.affinity`.
+
+        Returns:
+            The next `State`, and the `Tracks` of this frame.
         """
         check_arguments(self.settings, state, detections, warp, dt, active)
         arguments = (self.settings, self._values(state.age), state, detections, warp, dt, active, return_affinity)

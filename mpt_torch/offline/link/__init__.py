@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.finishing import with_majority_labels
 from mpt_torch.offline.link.camera import Camera
 from mpt_torch.offline.link.clutter import without_clutter, without_fixtures, without_flashes
 from mpt_torch.offline.link.completion import extend, fill, spare_detections
-from mpt_torch.offline.link.finishing import inside_frame, with_majority_labels
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.link.relinking import relink
 from mpt_torch.offline.link.returns import join_returns
@@ -34,7 +34,7 @@ def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray
         rows = _turned(_mend(_turned(rows), settings, _turned_evidence(evidence)))
     else:
         rows = _mend(rows, settings, evidence)
-    return inside_frame(with_majority_labels(rows, evidence.detections), evidence.detections, settings)
+    return with_majority_labels(rows, evidence.detections)
 
 
 def _mend(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:

@@ -29,11 +29,14 @@ def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndar
 
 
 def without_flashes(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
-    """Drop the tracks that last only a moment, however sure the detector was, unless the video begins or ends there."""
-    starts, lengths = run_lengths(new_track(rows))
+    """Drop the tracks that show only for moments, however sure their scores, but not at the ends of the video."""
+    breaks = new_track(rows)
+    starts, lengths = run_lengths(breaks)
+    runs, spans = run_lengths(breaks | (np.diff(rows[:, FRAME]) > _FLASH * frame_rate + stride))
+    longest = np.maximum.reduceat(spans, runs.searchsorted(starts))
     first, last = rows[starts, FRAME], rows[starts + lengths - 1, FRAME]
-    flash = (lengths * stride < _FLASH * frame_rate) & (first > first.min()) & (last < last.max())
-    return rows.compress(np.repeat(~flash, lengths), 0)
+    flash = (longest * stride < _FLASH * frame_rate) & (lengths * stride < frame_rate / 2)
+    return rows.compress(np.repeat(~(flash & (first > first.min()) & (last < last.max())), lengths), 0)
 
 
 def without_fixtures(paths: Paths) -> np.ndarray:

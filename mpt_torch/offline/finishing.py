@@ -1,4 +1,4 @@
-"""What holds of an adaptive tracker's results online, and so must hold after `link` too."""
+"""What holds of an adaptive tracker's results online, and so must hold after post-processing too."""
 
 import numpy as np
 

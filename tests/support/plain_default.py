@@ -1,0 +1,179 @@
+"""`default` on motion alone, a track at a time, with matrices, SciPy's solver and running means in plain floats."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from mpt_torch.tracking.adaptation import confirmation as birth
+from mpt_torch.tracking.adaptation import distances as cost
+from mpt_torch.tracking.adaptation import kalman as noise
+from mpt_torch.tracking.adaptation import scores as limits
+from mpt_torch.tracking.adaptation import statistics as prior
+from tests.support.plain_imprasso import iou
+
+F = np.array([[1.0, 1], [0, 1]])
+
+
+def centre_and_size(box):
+    return np.r_[(box[:2] + box[2:]) / 2, box[2:] - box[:2]]
+
+
+@dataclass
+class Track:
+    mean: np.ndarray  # [4, 2] each coordinate and its velocity
+    covariance: np.ndarray  # [4, 2, 2]
+    score: float
+    detection: int
+    id: int = 0
+    age: int = 0
+    hits: int = 1
+    evidence: float = 0
+    drift: np.ndarray = field(default_factory=lambda: np.zeros(4))
+    steady: np.ndarray = field(default_factory=lambda: np.zeros(4))
+
+    @property
+    def sizes(self):
+        return np.tile(self.mean[2:, 0], 2)
+
+    @property
+    def box(self):
+        centre, size = np.split(self.mean[:, 0], 2)
+        return np.r_[centre - size / 2, centre + size / 2]
+
+
+class PlainDefault:
+    """For 30 frames a second."""
+
+    def __init__(self, settings):
+        self.settings, self.tracks, self.last_id = settings, [], 0
+        self.motion, self.scores = np.zeros(11), np.zeros(3)
+
+    def estimate(self):
+        count, (weight, total, squares) = self.motion[0], self.scores
+        self.jitter = (self.motion[1:5] + 2 * prior.USUAL_JITTER) / (count + 2) + prior._LEAST_JITTER
+        self.speed = (self.motion[5:7] + 0.3 * prior._FIRST_SPEED) / (count + 0.3)
+        self.to_anchor = np.eye(4)
+        self.to_anchor[[0, 1], [2, 3]] = np.clip(-self.motion[7:9] / (self.motion[9:] + 0.005), -0.5, 0.5)
+        self.to_centre = np.linalg.inv(self.to_anchor)
+        typical = max((total + 0.03 * prior._FIRST_SCORE) / (weight + 0.03), prior._LEAST_SCORE)
+        deviation = np.sqrt(max(squares / weight - (total / weight) ** 2, 0)) if weight else 0
+        sure, width = (
+            typical - prior._SCORE_MARGIN * deviation,
+            prior._SCORE_SPREAD * deviation + prior._SCORE_SHARE * typical,
+        )
+        self.confidence = lambda score: np.clip(1 + (score - sure) / width, 0, 1.1)
+        self.least = limits._WORTH_WATCHING if weight > 1 else 0
+
+    def predict(self, track):
+        own, scale = self.settings, self.jitter / prior.USUAL_JITTER
+        wander = own.position_noise * np.repeat([1, own.size_noise], 2) * scale
+        turn = (
+            own.velocity_noise
+            * np.repeat([1, noise._SIZE_VELOCITY], 2)
+            * np.hypot(scale, noise._DRIFT_NOISE * track.drift)
+        )
+        for axis, size in enumerate(track.sizes):
+            track.covariance[axis] = (
+                F @ track.covariance[axis] @ F.T + np.diag([wander[axis], turn[axis]]) ** 2 * size**2
+            )
+        damping = np.repeat([1, noise._GROWTH_MEMORY / (noise._GROWTH_MEMORY + 1)], 2)
+        track.mean[:, 1] = self.to_centre @ (damping * (self.to_anchor @ track.mean[:, 1]))
+        track.mean, track.age = track.mean @ F.T, track.age + 1
+
+    def gain(self, track, row):
+        own, spread, absent = self.settings, track.covariance[:, 0, 0], track.age - 1
+        margin = own.buffer_scale * np.sqrt(spread[:2])
+        overlap = iou(track.box + np.r_[-margin, margin], row[:4] + np.r_[-margin, margin])
+        misses = np.abs(self.to_anchor @ (centre_and_size(row[:4]) - track.mean[:, 0]))
+        misses = (
+            misses / np.sqrt(spread + (self.jitter * track.sizes) ** 2) @ np.repeat([cost._OFFSET, cost._RESIZE], 2)
+        )
+        reach = 4 * margin.prod() / track.mean[2:, 0].prod()
+        distance = (
+            1
+            - overlap
+            + misses / (1 + misses / cost._SATURATION)
+            + cost._VAGUENESS * reach / (reach + cost._VAGUE_REACH)
+        )
+        distance += own.score_weight * abs(self.confidence(track.score) - self.confidence(row[4]))
+        distance += cost._ABSENCE * (absent > 0) + cost._LONG_ABSENCE * absent / (absent + cost._ABSENCE_TIME)
+        limit = np.interp(
+            self.confidence(row[4]), [limits._UNTRUSTED, limits._TRUSTED], [own.max_low_distance, own.max_distance]
+        )
+        return (max(1 - distance / limit, 0) * (overlap > 0) * (1 if track.id else cost._CANDIDATE)) ** 2
+
+    def correct(self, track, row):
+        trust, sizes = self.confidence(row[4]), track.sizes
+        deviation = (
+            self.settings.measurement_noise
+            * np.repeat([1, noise._SIZE_MEASUREMENT], 2)
+            * self.jitter
+            / prior.USUAL_JITTER
+        )
+        variance = (deviation * sizes) ** 2 * (1 + noise._DOUBT * max(1 - trust, 0))
+        raw = centre_and_size(row[:4]) - track.mean[:, 0]
+        innovation, gains = (
+            self.to_anchor @ raw,
+            track.covariance[:, 0] / (track.covariance[:, 0, 0] + variance)[:, None],
+        )
+        track.mean = track.mean + self.to_centre @ (gains * innovation[:, None])
+        track.covariance = track.covariance - gains[:, :, None] * track.covariance[:, None, 0]
+        if track.age == 1 and track.hits >= 2:
+            miss, raw = (
+                np.clip(innovation / sizes, -noise._OUTLIER * self.jitter, noise._OUTLIER * self.jitter),
+                np.clip(raw / sizes, -0.3, 0.3),
+            )
+            track.drift += (miss - track.drift) / (1 + noise._DRIFT_MEMORY)
+            sample = np.r_[1, abs(miss), abs(track.mean[:2, 1]) / sizes[:2], raw[:2] * raw[2:], raw[2:] ** 2]
+            self.motion += (track.id > 0) * min(trust, 1) ** 2 * sample
+            self.scores += row[4] ** np.arange(3, 6)
+        latest = np.r_[track.mean[:2, 1], track.mean[2:, 0]]
+        track.steady += max(1 / (1 + noise._STEADY_MEMORY), 1 / track.hits) * (latest - track.steady)
+        track.age, track.hits, track.score = 0, track.hits + 1, row[4]
+
+    def miss(self, track):
+        if track.age == 1 and track.hits > 2:
+            track.mean[:2, 1] += noise._REVERT_VELOCITY * (track.steady[:2] - track.mean[:2, 1])
+            track.mean[2:, 0] += noise._REVERT_SIZE * (track.steady[2:] - track.mean[2:, 0])
+            track.mean[2:, 1] = 0
+
+    def begin(self, row, index):
+        position = centre_and_size(row[:4])
+        speed = np.r_[noise._FIRST_SPEED * self.speed + noise._LEAST_FIRST_SPEED, 0, 0]
+        deviations = np.column_stack([2 * self.jitter, speed]) * np.tile(position[2:], 2)[:, None]
+        return Track(
+            np.column_stack([position, np.zeros(4)]), np.array([np.diag(own**2) for own in deviations]), row[4], index
+        )
+
+    def is_ready(self, track, present):
+        covers = [iou(track.box, other.box) for other in present if other.id or other.score > track.score]
+        trust = self.confidence(track.score)
+        net = trust - birth._COVER_PENALTY * max(max(covers, default=0) - self.settings.max_overlap, 0)
+        added = birth._RATE * max(net - birth._NEUTRAL, birth._INSISTENT_RATE * (trust - birth._INSISTENT))
+        track.evidence = max(track.evidence + added * (track.hits > 1), 1 + 2 * (net - birth._AT_ONCE), 0)
+        return track.evidence >= 1
+
+    def update(self, rows):
+        """The tracks that `rows` `[M, 5]` show."""
+        self.estimate()
+        usable = np.flatnonzero(rows[:, 4] >= self.settings.min_score)
+        for track in self.tracks:
+            self.predict(track)
+        gains = np.array([[self.gain(track, rows[j]) for j in usable] for track in self.tracks]).reshape(
+            -1, len(usable)
+        )
+        matches = {
+            i: usable[j] for i, j in zip(*linear_sum_assignment(gains, maximize=True), strict=True) if gains[i, j] > 0
+        }
+        for index, track in enumerate(self.tracks):
+            track.detection = matches.get(index, -1)
+            self.correct(track, rows[track.detection]) if index in matches else self.miss(track)
+        self.motion *= min(prior._MOTION_MEMORY / max(self.motion[0], 1), 1)
+        self.tracks = [track for track in self.tracks if track.age <= (self.settings.max_age if track.id else 0)]
+        spare = [j for j in usable if j not in matches.values() and self.confidence(rows[j, 4]) >= self.least]
+        self.tracks += [self.begin(rows[j], j) for j in spare]
+        present = [track for track in self.tracks if track.age == 0]
+        for track in [track for track in present if not track.id and self.is_ready(track, present)]:
+            self.last_id = track.id = self.last_id + 1
+        return [track for track in present if track.id]
