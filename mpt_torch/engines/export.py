@@ -59,7 +59,7 @@ def export_step(
         package: False leaves `package.pt2` out. So does a machine that cannot compile it, with a warning.
 
     Example:
-        export_step("exported", "imprasso", format="onnx", embedding_dim=512)
+        >>> export_step("exported", "imprasso", format="onnx", embedding_dim=512)
     """
     settings, folder = config_of(preset, config, overrides).settings, Path(folder)
     per_stream = list(numeric_changes(settings, {name: getattr(settings, name, 0) for name in per_stream}))
