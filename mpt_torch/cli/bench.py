@@ -15,7 +15,7 @@ def command(
     sources: Annotated[
         list[Path] | None, Argument(help="Stored detections; for --case video, videos.", show_default="simulated")
     ] = None,
-    case: Annotated[Case, Option(help="What to time; docs/speed.md describes each.")] = "batch",
+    case: Annotated[Case, Option(help="What to time; docs/results/speed.md describes each.")] = "batch",
     preset: Annotated[str, Option(help="The tracker, by name.")] = "imprasso",
     repeat: Annotated[
         int | None, Option(min=1, help="Track each video this many times over.", show_default="9; 1 for video")

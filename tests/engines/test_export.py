@@ -45,13 +45,13 @@ np.savez("found.npz", **results)
 
 @pytest.fixture
 def exported(tmp_path):
-    """A folder with the export of docs/export.md, which the cache lets all tests share."""
+    """A folder with the export of docs/reference/export.md, which the cache lets all tests share."""
     mpt("export", "-o", tmp_path / "exported", "--preset", "imprasso", "--device", "cpu")
     return tmp_path
 
 
 def example(mark):
-    return next(block.code for block in blocks(ROOT / "docs/export.md") if mark in block.code)
+    return next(block.code for block in blocks(ROOT / "docs/reference/export.md") if mark in block.code)
 
 
 def real_frames(shared, names, length):
