@@ -25,6 +25,7 @@ FUNCTIONS = {
     "unary": lambda x, i: [f(x) for f in (torch.atan, torch.ceil, torch.floor, torch.round, torch.sign, torch.tanh)],
     "exponentials": lambda x, i: [x.exp(), x.abs().log(), x.sigmoid(), x.abs().rsqrt(), x.abs() ** 0.3, 2**x, -(x**3)],
     "infinities": lambda x, i: [(x / 0).nan_to_num(1.0), (1 / x).clamp(min=0), (-1 / x.abs()).amax(0), (x / 0).isnan()],
+    "bounds": lambda x, i: [(x / 0).clamp(0, 1), (x / 0).relu(), x.clamp(min=i), torch.where(x != 0, x, 9)],
     "nothing but -inf": lambda x, i: [torch.full_like(x, -math.inf).amax(axis) for axis in (0, 1)],
     "promotion": lambda x, i: [i / 2, i * 0.5, (x > 0) + i, i < 0.5, x.double() - x, (x > 0) != (i > 0), 1 - i],
     "integers": lambda x, i: [(i - 2) % 3, (i - 2) // 3, i.clamp_max(1), i.relu(), i.amin(1), i & 1, i.cumsum(0)],
@@ -119,6 +120,7 @@ def test_whole_videos_get_the_eager_tracks_without_a_compiler(preset, no_compile
     assert len(engine._opened) == 1
     for ours, theirs in zip(actual, expected, strict=True):
         assert_same_tracks(ours, theirs)
+        assert preset != "default" or torch.equal(ours, theirs)  # so a resumed job may change its engine
 
 
 def test_a_plain_stream_tracker_runs_no_eager_step_after_its_first_frame(no_compiler, monkeypatch, tmp_path):

@@ -50,13 +50,19 @@ def _comparison(kind: str, negated: bool = False) -> Rule:
 def _where(graph: Graph, out: Value, mask: Value, chosen: Operand, other: Operand) -> str:
     first, second = graph.typed(chosen, out.dtype), graph.typed(other, out.dtype)
     if out.dtype != torch.bool:
+        if negation := graph.source(mask.name, "Not"):
+            return graph.op("Where", *negation.inputs, second, first)
         return graph.op("Where", mask.name, first, second)
     # ONNX Runtime has no Where for masks.
     return graph.op("Or", graph.op("And", mask.name, first), graph.op("And", graph.op("Not", mask.name), second))
 
 
 def _clamp(graph: Graph, out: Value, x: Value, min: Operand | None = None, max: Operand | None = None) -> str:
-    result = graph.typed(x, out.dtype)  # not by Clip, which makes an infinity finite on the side that has no bound
+    result = graph.typed(x, out.dtype)
+    if out.dtype.is_floating_point and not any(isinstance(bound, Value) for bound in (min, max)):
+        # Without a bound on each side, Clip would make an infinity finite.
+        bounds = (-math.inf if min is None else min, math.inf if max is None else max)
+        return graph.op("Clip", result, *(graph.typed(bound, out.dtype) for bound in bounds))
     for kind, bound in (("Max", min), ("Min", max)):
         if bound is not None:
             result = graph.op(kind, result, graph.typed(bound, out.dtype))

@@ -33,6 +33,7 @@ class Graph:
         self._made: ChainMap[object, tuple[str, ...]] = ChainMap()
         self._axes: ChainMap[Size, tuple[str, int]] = ChainMap()  # the first axis that has each size
         self._literals: dict[object, str] = {}
+        self._sources: dict[str, Node] = {}
 
     def name(self) -> str:
         """One that is still free."""
@@ -41,6 +42,12 @@ class Graph:
     def add(self, node: Node) -> None:
         """Append a node as it is."""
         self._nodes.append(node)
+        self._sources.update(dict.fromkeys(node.outputs, node))
+
+    def source(self, name: str, kind: str) -> Node | None:
+        """The node that made a tensor, if it is of this kind."""
+        node = self._sources.get(name)
+        return node if node is not None and node.kind == kind else None
 
     def op(self, kind: str, *inputs: str, **attributes: Any) -> str:
         """The output of an operator."""

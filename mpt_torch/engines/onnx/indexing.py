@@ -37,7 +37,20 @@ def _view(graph: Graph, out: Value, x: Value, shape: Sequence[Index]) -> str:
         return x.name
     if sum(isinstance(size, Size) for size in out.shape) == 1:  # then the shape can be a constant
         shape = [-1 if isinstance(size, Size) else size for size in out.shape]
-    return graph.op("Reshape", x.name, graph.integers(shape))
+    return graph.op("Reshape", _before_reshaping(graph, x.name), graph.integers(shape))
+
+
+def _before_reshaping(graph: Graph, name: str) -> str:
+    while node := graph.source(name, "Unsqueeze") or graph.source(name, "Reshape"):
+        name = node.inputs[0]
+    return name
+
+
+def _unsqueeze(graph: Graph, out: Value, x: Value, dim: int) -> str:
+    """Each node costs about as much as any other at these sizes, so it takes the place of a view before it."""
+    if _before_reshaping(graph, x.name) != x.name and sum(isinstance(size, Size) for size in out.shape) == 1:
+        return _view(graph, out, x, out.shape)
+    return graph.op("Unsqueeze", x.name, graph.constant([dim % len(out.shape)]))
 
 
 def _squeeze(graph: Graph, out: Value, x: Value, dim: int | Sequence[int]) -> str:
@@ -158,7 +171,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(["select", "index_select"], _select),
     **dict.fromkeys(["scatter", "scatter_reduce"], _scatter),
     "expand": lambda graph, out, x, shape: _filled(graph, out, x),
-    "unsqueeze": lambda graph, out, x, dim: graph.op("Unsqueeze", x.name, graph.constant([dim])),
+    "unsqueeze": _unsqueeze,
     "squeeze": _squeeze,
     "permute": _permute,
     "transpose": _transpose,
