@@ -41,7 +41,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
 # How far the search strays from each constant: the deviation of its logarithm.
 SEARCHED = {
     "candidates._PRIOR": 0.2,
-    "candidates._KEPT": 0.5,
+    "candidates._KEPT_ADAPTIVE": 0.5,
     "candidates._DELAY": 0.4,
     "candidates._NOISE": 0.4,
     "candidates._BEND": 0.3,

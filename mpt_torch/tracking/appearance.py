@@ -1,5 +1,7 @@
 """Each track's memory of its embeddings, and the distance from it to a detection's."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,14 +12,15 @@ from mpt_torch.tracking.state import Gallery, Memory
 def empty_memory(settings: Settings, like: Tensor, embedding_dim: int) -> Memory:
     """Memory for the slots of `like` `[B, N]`, in its precision and on its device."""
     total, count = like.new_zeros(*like.shape, embedding_dim), torch.zeros_like(like)
-    gallery = None
+    gallery = portrait = None
     if settings.return_slots:
         age = like.new_zeros(like.shape[0], settings.return_slots)
         gallery = Gallery(age.long(), age.long(), age, age.new_zeros(*age.shape, embedding_dim), age[:, 0].long())
+        portrait = total.clone()
     if settings.appearance_memory == "ema":
-        return Memory(total, count, gallery=gallery)
+        return Memory(total, count, gallery=gallery, portrait=portrait)
     bank = like.new_zeros(*like.shape, settings.bank_size + 1, embedding_dim)
-    return Memory(total, count, bank, torch.zeros_like(like, dtype=torch.int64), gallery)
+    return Memory(total, count, bank, torch.zeros_like(like, dtype=torch.int64), gallery, portrait)
 
 
 def inverse_length(vectors: Tensor) -> Tensor:
@@ -58,11 +61,14 @@ def remember(
     """
     count = torch.where(born, 0, memory.count)
     total = torch.where(born[:, :, None], 0, memory.total)
+    if memory.portrait is not None:
+        portrait = torch.where(born[:, :, None], 0, memory.portrait) + fresh[:, :, None] * features.detach()
+        memory = replace(memory, portrait=portrait)
     if memory.bank is None or memory.cursor is None:
         momentum = torch.where(count > 0, values["ema_momentum"], 0)[:, :, None]
         average = momentum * total + (1 - momentum) * features
         total = torch.where(fresh[:, :, None], average * inverse_length(average), total)
-        return Memory(total, torch.where(fresh, 1, count), gallery=memory.gallery)
+        return replace(memory, total=total, count=torch.where(fresh, 1, count))
 
     streams = torch.arange(count.shape[0], device=count.device)[:, None]
     slots = torch.arange(count.shape[1], device=count.device)
@@ -73,4 +79,4 @@ def remember(
     write = memory.bank.index_put if needs_history else memory.bank.index_put_
     bank = write((streams, slots, memory.cursor), features)
     count = torch.where(fresh, (count + 1).clamp(max=settings.bank_size), count)
-    return Memory(total, count, bank, torch.where(fresh, oldest, memory.cursor), memory.gallery)
+    return replace(memory, total=total, count=count, bank=bank, cursor=torch.where(fresh, oldest, memory.cursor))

@@ -180,7 +180,7 @@ class Settings(BaseModel):
         0.0, "Somebody who returns within so many seconds gets the old id by appearance. 0 is off.", ge=0, le=3600
     )
     max_return_distance: float = _number(
-        0.4, "Limit for a return, where 0 is the usual distance within one track and 1 that between two.", gt=0
+        0.3, "Limit for a return, where 0 is the usual distance within one track and 1 that between two.", gt=0
     )
     return_slots: int = Field(
         0, ge=0, le=10_000, description="Ended tracks that a stream remembers. A `return_window` makes it 128."

@@ -90,6 +90,7 @@ class Memory:
         count: `[B, N]` how many features that is.
         bank: `[B, N, K + 1, D]` a ring of the last K features and one spare entry.
         cursor: `[B, N]` the spare entry, where the next feature goes.
+        portrait: `[B, N, D]` where there is a gallery, the sum of all the features that a track has had.
     """
 
     total: Tensor
@@ -97,6 +98,7 @@ class Memory:
     bank: Tensor | None = None
     cursor: Tensor | None = None
     gallery: Gallery | None = None
+    portrait: Tensor | None = None
 
 
 @dataclass

@@ -167,7 +167,8 @@ def _record(
         memory = remember(settings, values, memory, seen.features[streams, index.clamp(min=0)], fresh, born)
     elif memory is not None:
         forgotten = torch.where(born[:, :, None], 0, memory.total)
-        memory = replace(memory, total=forgotten, count=torch.where(born, 0, memory.count))
+        portrait = None if memory.portrait is None else torch.where(born[:, :, None], 0, memory.portrait)
+        memory = replace(memory, total=forgotten, portrait=portrait, count=torch.where(born, 0, memory.count))
     scores = torch.where(took, taken(seen.scores, index), torch.where(alive, state.scores, 0))
     return replace(state, scores=scores, labels=labels, memory=memory)
 

@@ -10,7 +10,7 @@ _FAINT = 0.85  # times the mean score of the video's tracks
 _TRAILING = 0.6  # likewise
 _FLASH = 0.08  # seconds
 _ROOTED = 0.08  # the deviation of a fixture's place, in its own size
-_UNLIKE = 2.0  # deviations under the mean score of the tracks that move
+_UNLIKE, _FAINTER = 1.8, 0.25  # under the mean score of the tracks that move: in deviations, and as a share of it
 
 
 def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
@@ -40,7 +40,7 @@ def without_flashes(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndar
 
 
 def without_fixtures(paths: Paths) -> np.ndarray:
-    """Drop the tracks that never move and never score as those that move do: a post, a tripod, a coat on a hook.
+    """Drop the tracks that never move and score far under those that move: a post, a tripod, a coat on a hook.
 
     The tracker takes each frame for new evidence, but the same picture again says nothing new.
     """
@@ -52,7 +52,6 @@ def without_fixtures(paths: Paths) -> np.ndarray:
     if still.all():
         return rows
     moving = rows[np.repeat(~still, lengths), SCORE]
-    faint = np.maximum.reduceat(rows[:, SCORE], starts) < moving.mean() - max(
-        _UNLIKE * moving.std(), 0.15 * moving.mean()
-    )
+    least = moving.mean() - max(_UNLIKE * moving.std(), _FAINTER * moving.mean())
+    faint = np.add.reduceat(rows[:, SCORE], starts) < least * lengths
     return rows.compress(np.repeat(~(still & faint), lengths), 0)

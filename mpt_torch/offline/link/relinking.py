@@ -9,7 +9,7 @@ from mpt_torch.offline.link.matching import predecessors
 from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import ID, run_lengths, spread
 
-_BRIEF = 0.2  # seconds
+_BRIEF = 0.6  # seconds
 
 
 def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:

@@ -12,6 +12,7 @@ from mpt_torch.offline.rows import LABEL, SOURCE
 from mpt_torch.tracking.settings import Settings
 
 _LOOKS = 16  # embeddings read from each half of a track
+_KNOWN = 0.5  # seconds; a shorter track is more often a stray box than somebody who can be recognised
 _BLOCK = 256  # tracks compared at once
 _USUAL_SIMILARITIES = (0.88, 0.58)  # of one person and of two; they count as one sample each
 
@@ -21,6 +22,7 @@ def join_returns(paths: Paths, embeddings: np.ndarray, settings: Settings) -> np
     firsts, lasts = paths.starts, paths.starts + paths.lengths - 1
     halves = _halves(paths, embeddings)
     looks, (same, other) = _unit(halves.sum(1)), _similarities(halves, paths.times[firsts], paths.times[lasts])
+    looks[paths.lengths < _KNOWN * paths.frame_rate] = 0
     least = same - settings.max_return_distance * (same - other)
     window, labels = settings.return_window * paths.frame_rate, paths.rows[firsts, LABEL]
     ends, starts = np.argsort(paths.times[lasts], kind="stable"), np.argsort(paths.times[firsts], kind="stable")

@@ -11,7 +11,15 @@ from mpt_torch.tracking.appearance import from_similarity, inverse_length
 from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, Values
 from mpt_torch.tracking.state import Gallery, State, rows_of, taken
 
-_WAIT = 8.0  # in 1/30 s; the first crop of somebody who walks into the image shows only a part of them
+_KNOWN = 15.0  # in 1/30 s; a shorter track is more often a stray box than somebody who can be recognised
+_WAIT = 10.0  # in 1/30 s; the first crop of somebody who walks into the image shows only a part of them
+_HASTE = 0.5  # factor on the limit during that wait
+
+
+def _well_known(values: Values, state: State) -> Tensor:
+    """`[B, N]`: the tracks that have an appearance, and have been seen for long enough to trust it."""
+    assert state.memory is not None
+    return (state.memory.count > 0) & (state.hits * values["interval"] >= _KNOWN)
 
 
 def retire_to_gallery(values: Values, state: State, former_ids: Tensor) -> State:
@@ -19,13 +27,14 @@ def retire_to_gallery(values: Values, state: State, former_ids: Tensor) -> State
     if (memory := state.memory) is None or (gallery := memory.gallery) is None:
         return state
     size = gallery.ids.shape[1]
-    queue = ((former_ids > 0) & (state.ids == 0) & (memory.count > 0)).cumsum(1, dtype=torch.float32)
+    queue = ((former_ids > 0) & (state.ids == 0) & _well_known(values, state)).cumsum(1, dtype=torch.float32)
     turn = (torch.arange(size, device=queue.device) + size - gallery.cursor[:, None]) % size + 1
     filled = turn <= queue[:, -1:]
     slot = torch.where(filled, (queue[:, :, None] < turn[:, None]).sum(1), 0)
     age = torch.where(filled, taken(state.age, slot), gallery.age + values["elapsed"])
     ids = torch.where(filled, taken(former_ids, slot), gallery.ids)
-    features = rows_of(memory.total.detach(), slot)
+    assert memory.portrait is not None
+    features = rows_of(memory.portrait, slot)
     gallery = Gallery(
         ids=ids,
         labels=torch.where(filled, taken(state.labels, slot), gallery.labels),
@@ -42,12 +51,13 @@ def recognise(settings: Settings, values: Values, state: State, ready: Tensor) -
     Also gives those that are to get a new id now. The others wait a moment for a better look.
     """
     memory = state.memory
-    assert memory is not None and memory.gallery is not None
-    gallery, features = memory.gallery, memory.total.detach() * inverse_length(memory.total.detach())
+    assert memory is not None and memory.gallery is not None and memory.portrait is not None
+    # Whole tracks are compared, since the last crops of one mostly show what hid it.
+    gallery, features = memory.gallery, memory.portrait * inverse_length(memory.portrait)
     ids, age, labels = (
         torch.cat([getattr(state, name), getattr(gallery, name)], 1) for name in ("ids", "age", "labels")
     )
-    described = torch.cat([memory.count > 0, gallery.ids > 0], 1)
+    described = torch.cat([_well_known(values, state), gallery.ids > 0], 1)
     frames = values["frame_rate"] if settings.clock != "seconds" else REFERENCE_RATE
     away = described & (ids > 0) & (age > 0) & (age <= values["return_window"] * frames)
     watched = (state.hits * values["elapsed"]).detach()
@@ -57,7 +67,8 @@ def recognise(settings: Settings, values: Values, state: State, ready: Tensor) -
         possible = possible & (state.labels[:, :, None] == labels[:, None])
     similarity = torch.cat([features @ others.transpose(1, 2) for others in (features, gallery.features)], 2)
     distance = relative_distance(values, from_similarity(settings, similarity))
-    distance = torch.where(possible & (distance < values["max_return_distance"][:, :, None]), distance, math.inf)
+    limit = values["max_return_distance"] * torch.where(watched < _WAIT, _HASTE, 1.0)
+    distance = torch.where(possible & (distance < limit[:, :, None]), distance, math.inf)
 
     former, heir = distance.argmin(2), distance.argmin(1)
     slots = torch.arange(state.capacity, device=ids.device)

@@ -47,7 +47,7 @@ def test_the_gallery_keeps_the_latest_in_fixed_memory():
     shapes = [leaf.shape for leaf in pytree.tree_leaves(state)]
     for place, who in enumerate([*range(8), 6, 0]):
         box, look = torch.tensor([[[300.0 * place, 0, 300 * place + 80, 200]]]), torch.tensor(LOOKS[None, None, who])
-        for _ in range(9):
+        for _ in range(16):
             state, tracks = tracker(state, Detections(box, torch.ones(1, 1), embeddings=look))
         shown += tracks.ids[tracks.valid].tolist()
     assert shown == [*range(1, 9), 7, 9]
