@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from mpt_torch.archive.provenance import provenance_of
+from mpt_torch.archive.recorded import frame_times, read_recorded
 from mpt_torch.io.sources.discovery import Source, read_sequence
 from mpt_torch.io.tables import mot
 from mpt_torch.io.tables.results import NAME_FIELD
@@ -39,6 +40,7 @@ class Result:
     footage: Path | None = None
     size: tuple[int, int] | None = None  # height and width
     start: float = 0.0  # seconds into the footage at which tracking began
+    first_frame: int = 1  # the number of the video's first frame; results keep those of detections that count from 0
     notes: list[str] = field(default_factory=list)  # for the user
 
     @property
@@ -50,11 +52,6 @@ class Result:
     def moments(self) -> np.ndarray:
         """`[R]` the times, or else the frames."""
         return self.frames if self.times is None else self.times
-
-    @property
-    def first_frame(self) -> int:
-        """The number of the video's first frame. Results keep the numbers of detections that count from 0."""
-        return 0 if (self.frames == 0).any() else 1
 
     @property
     def origin(self) -> int:
@@ -75,14 +72,15 @@ def is_truth(path: Path) -> bool:
 def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool = False) -> Result:
     """Read a result. A `frame_rate` overrules all other times. Its video is opened only if there is a need."""
     path = entry.tracks if isinstance(entry.tracks, Path) else None
-    read = mot.read_result(path) if path else _from_arrow(entry.tracks)
     source, record = entry.source, provenance_of(path) if path else None
+    read = read_recorded(path, record) if path else _from_arrow(entry.tracks)
     if path and is_truth(path):
         read = mot.Result(read.tracks[read.tracks[:, 6] != 0], None, read.class_names)  # the rows to be considered
         source = source or read_sequence(path.absolute().parents[1])
     elif record and not source and Path(record.source).is_dir():
         source = read_sequence(Path(record.source))
     result = _sorted(entry.name, read)
+    result.first_frame = record.first_frame if record else 0 if (result.frames == 0).any() else 1
     result.start = (record and record.start) or 0.0
     result.size = (record and record.size) or (source and source.size) or None
     result.footage = (source and source.frames) or (Path(record.frames) if record and record.frames else None)
@@ -98,27 +96,12 @@ def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool
     if frame_rate:
         result.times = (result.frames - result.first_frame) / frame_rate
     elif timeless:
-        result.times = _times(result, source, record.frame_rate if record else None, own_rate)
+        positions, recorded = result.frames - result.first_frame, record.frame_rate if record else None
+        result.times, notes = frame_times(positions, source, result.footage, recorded, own_rate)
+        result.notes += notes
     if result.times is None and len(result.frames):
         result.notes.append(NO_TIME)
     return result
-
-
-def _times(result: Result, source: Source | None, recorded: float | None, own_rate: float | None) -> np.ndarray | None:
-    """From a sequence folder's times, else from the rate that was tracked at, else from the video's `own_rate`."""
-    positions, stated = result.frames - result.first_frame, source.frame_rate if source else None
-    rate, stamps = recorded or stated or own_rate, None
-    if source and source.times:
-        stamps = mot.read_times(source.times)
-    elif result.footage and own_rate and rate == own_rate and not stated:
-        from mpt_torch.analytics.stamps import uneven_times
-
-        stamps = uneven_times(result.footage, own_rate)
-    if stamps is not None and ((positions >= 0) & (positions < len(stamps))).all():
-        return stamps[positions]
-    if stamps is not None:
-        result.notes.append("the result has more frames than its source has times, so those were not used")
-    return positions / rate if rate else None
 
 
 def _from_arrow(table: pa.Table) -> mot.Result:

@@ -8,13 +8,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Unpack
 
+import numpy as np
 import pyarrow as pa
 
 from mpt_torch.archive.job import Job, job_of
 from mpt_torch.archive.progress import Tally
+from mpt_torch.archive.provenance import provenance_of
+from mpt_torch.archive.recorded import frame_times, read_recorded
 from mpt_torch.archive.run import run_job
 from mpt_torch.io.sources.discovery import Source, find_sources
-from mpt_torch.io.tables.mot import read_result
 from mpt_torch.io.tables.results import SUFFIXES, write_tracks
 from mpt_torch.io.video.addresses import is_live
 from mpt_torch.streams.keywords import FileOptions, PathLike, check_keywords
@@ -117,15 +119,27 @@ def prepare_job(
 
 
 def _table(job: Job, source: Source, scratch: Path) -> pa.Table:
-    """A result in any format, with Parquet's columns. What that format does not hold is null."""
+    """A result in any format, with Parquet's columns."""
     from pyarrow.parquet import ParquetFile
 
     path = job.targets(source)[0]
+    record = provenance_of(path)
     if job.format != "parquet":
-        result, path = read_result(path), scratch / "table.parquet"
-        write_tracks(path, result.tracks, "parquet", result.times, result.class_names)
+        (tracks, times, names), path = read_recorded(path, record), scratch / "table.parquet"
+        if times is None and record:
+            times = _times(tracks[:, 0].astype(np.int64) - record.first_frame, source, record.frame_rate)
+        write_tracks(path, tracks, "parquet", times, names)
     with path.open("rb") as file:
         table = ParquetFile(file).read()
-    if job.format == "mot":
+    if job.format == "mot" and (record is None or record.ids_by_class is None):  # from an older release
         return table.set_column(table.column_names.index("class"), "class", pa.nulls(len(table), pa.int64()))
     return table
+
+
+def _times(positions: np.ndarray, source: Source, rate: float | None) -> np.ndarray | None:
+    own_rate = None
+    if source.frames:
+        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
+
+        own_rate = probe(source.frames, skip_damaged=True).frame_rate
+    return frame_times(positions, source, source.frames, rate, own_rate)[0]

@@ -26,6 +26,7 @@ class Provenance(BaseModel):
     last_frame: int = 0
     stride: PositiveInt = 1
     class_names: dict[int, str] = {}
+    ids_by_class: dict[int, list[int]] | None = None  # for formats without class numbers; class 0 is left out
     skip_damaged: bool = False
     start: float | None = None  # the seconds of --start and --end
     end: float | None = None

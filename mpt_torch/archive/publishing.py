@@ -1,6 +1,7 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from mpt_torch.io.sources.sequence_writer import SequenceWriter
 from mpt_torch.io.tables.results import TrackWriter
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.pipeline import postprocess
-from mpt_torch.offline.rows import FRAME, ID
+from mpt_torch.offline.rows import FRAME, ID, LABEL
 from mpt_torch.system.atomic import sync_file
 from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import stage
@@ -30,6 +31,7 @@ from mpt_torch.tracking.time_steps import intervals_of
 
 _ROWS = 1 << 15  # written at once
 _FRAMES = 256
+_WITHOUT_CLASS_NUMBERS = ("mot", "cvat")
 
 
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
@@ -42,10 +44,13 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         ids: set[float] = set()
+        votes: Counter[tuple[int, int]] = Counter()
         with TrackWriter(staged[0], job.format, video.names, _frames(video), video.size) as writer:
             for rows in _final(video, whole):
                 writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
                 ids.update(np.unique(rows[:, ID]).tolist())
+                if job.format in _WITHOUT_CLASS_NUMBERS:
+                    votes.update(_votes(rows))
         sync_file(staged[0])
     if job.render:
         staged.append(video.workspace.path("render.mp4"))
@@ -57,13 +62,34 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
         for target, path in files.items():
             if aside := make_way(target, path, origins, scratch=video.workspace.folder):
                 keep_provenance(target, aside)
-        _record(video, files, len(ids))
+        _record(video, files, len(ids), _ids_by_class(votes) if job.format in _WITHOUT_CLASS_NUMBERS else None)
         for target, path in reversed(files.items()):
             path.replace(target)
     return len(ids)
 
 
-def _record(video: Video, files: dict[Path, Path], count: int) -> None:
+def _votes(rows: np.ndarray) -> dict[tuple[int, int], int]:
+    """The number of rows of each id and class."""
+    votes = {}
+    for label in np.unique(rows[:, LABEL]).tolist():
+        ids, counts = np.unique(rows[rows[:, LABEL] == label, ID], return_counts=True)
+        votes |= {(int(own), int(label)): count for own, count in zip(ids.tolist(), counts.tolist(), strict=True)}
+    return votes
+
+
+def _ids_by_class(votes: Counter[tuple[int, int]]) -> dict[int, list[int]]:
+    """Each id under its most frequent class, the lower of two that tie. Class 0, the usual one, is left out."""
+    classes = dict(sorted(votes, key=lambda pair: (votes[pair], -pair[1])))  # an id's last pair wins
+    ids: dict[int, list[int]] = {}
+    for own, label in sorted(classes.items()):
+        if label:
+            ids.setdefault(label, []).append(own)
+    return ids
+
+
+def _record(
+    video: Video, files: dict[Path, Path], count: int, ids_by_class: dict[int, list[int]] | None = None
+) -> None:
     """Vouch for the `files` that are about to move to the paths they are keyed by. It holds once they are there."""
     job, source, task = video.job, video.source, video.task
     provenance = Provenance.of(
@@ -75,6 +101,7 @@ def _record(video: Video, files: dict[Path, Path], count: int) -> None:
         last_frame=video.position.last_frame,
         stride=video.stride,
         class_names=video.names,
+        ids_by_class=ids_by_class,
         skip_damaged=job.skip_damaged,
         start=job.start,
         end=job.end,

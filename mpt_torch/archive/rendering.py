@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mpt_torch.archive.provenance import provenance_of
+from mpt_torch.archive.recorded import read_recorded
 from mpt_torch.io.rendering import WarpFinder, render_source
 from mpt_torch.io.sources.discovery import Source
-from mpt_torch.io.tables.mot import read_result, read_warps
+from mpt_torch.io.tables.mot import read_warps
 from mpt_torch.io.video.decoding import WHOLE, Span
 
 
@@ -30,8 +31,9 @@ def render_result(
         find_motion: Find the camera's motion in the frames, where the source does not store it.
         progress: Called after each frame with the frames so far, and their total if that is known.
     """
-    tracks, _, class_names = read_result(result)
-    if record := provenance_of(result):
+    record = provenance_of(result)
+    tracks, _, class_names = read_recorded(result, record)
+    if record:
         span, skip_damaged = span or Span(record.start or 0.0, record.end), skip_damaged or record.skip_damaged
     warps: np.ndarray | WarpFinder | None = None
     if source.warps:

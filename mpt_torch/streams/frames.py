@@ -106,9 +106,12 @@ def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[T
         skip_damaged=options.skip_damaged,
         log=log,
     )
+    frame = None
     with closing(frames):
         for frame in frames:
             yield _tracked(follower, source.name, frame.number, frame.time, frame.pixels, pace)
+    if frame is None and (options.start or options.end):
+        raise ValueError(f"{path} has no frame between start and end; it was read to {log.last_time:.1f} s")
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
 
