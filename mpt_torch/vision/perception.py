@@ -126,7 +126,9 @@ class Perception:
         # No paper has the buffered distance, and the papers' trackers are to run as they were published.
         ours = self.networks.embed == "auto" and settings.motion_distance == "buffered" and not low
         embed = embed and self.networks.uses_appearance(settings)
-        if embed and detect and ours and not self.profile.embeds and not settings.return_window:
+        # Beside a file, `reid` only says which network that holds.
+        asked = settings.return_window or (self.networks.reid and not self.networks.reid_weights)
+        if embed and detect and ours and not self.profile.embeds and not asked:
             embed, self._choices["no embeddings"] = False, None
         with self.stopwatch("loading"), stage("loading the networks", once=True):
             looks_back = detect and self._detector.looks_back
