@@ -1,7 +1,6 @@
 """Appearance embeddings from torchreid's networks."""
 
 import functools
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from torch.nn.functional import grid_sample, normalize
 
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.names import hint, spelt_out
-from mpt_torch.vision.images import resize, standardise
+from mpt_torch.vision.images import cut_out, resize, standardise, whole_pixels
 from mpt_torch.vision.inference import Blueprint, TorchNetwork, load_network
 from mpt_torch.vision.libraries import import_models
 from mpt_torch.vision.network_cache import remembered
@@ -71,20 +70,11 @@ def load_embedding_network(name: str | None = None, weights: Path | None = None)
     return network.eval()
 
 
-def _whole_pixels(boxes: Tensor, height: int, width: int) -> list[tuple[int, int, int, int]]:
-    """Left, top, right and bottom of finite `[M, 4]`, cut at the frame's edge and at least a pixel large."""
-    edges = []
-    for x1, y1, x2, y2 in boxes.tolist():
-        left, top = min(max(int(x1), 0), width - 1), min(max(int(y1), 0), height - 1)
-        edges.append((left, top, min(max(math.ceil(x2), left + 1), width), min(max(math.ceil(y2), top + 1), height)))
-    return edges
-
-
 def crop_boxes(frame: Tensor, boxes: Tensor) -> Tensor:
     """`[H, W, 3]` uint8 RGB and finite `[M, 4]` -> the network's input `[M, 3, 256, 128]`, cut at the frame's edge."""
     crops = torch.empty(len(boxes), 3, *CROP_SIZE, device=frame.device)
-    for crop, (left, top, right, bottom) in zip(crops, _whole_pixels(boxes, *frame.shape[:2]), strict=True):
-        crop.copy_(resize(frame[top:bottom, left:right], *CROP_SIZE))
+    for crop, pixels in zip(crops, cut_out(frame, boxes), strict=True):
+        crop.copy_(resize(pixels, *CROP_SIZE))
     return standardise(crops)
 
 
@@ -94,7 +84,7 @@ def sample_crops(frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> Tensor:
     edges = [
         [*edge, frame.shape[1], frame.shape[0]]
         for frame, own in zip(frames, boxes, strict=True)
-        for edge in _whole_pixels(own, *frame.shape[:2])
+        for edge in whole_pixels(own, *frame.shape[:2])
     ]
     left, top, right, bottom, width, height = torch.tensor(edges, dtype=torch.float32).to(device).T[..., None]
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from mpt_torch.vision.classes import ALL, Wanted, has_names, numbered_names, plain_name, resolve_classes
 from mpt_torch.vision.external.code import Code, cause_of
-from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, cut_out, unit_rows
+from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, unit_rows
 from mpt_torch.vision.external.pixels import trial_image
 from mpt_torch.vision.external.results import Columns, columns_of
+from mpt_torch.vision.images import cut_out
 
 _CROPS_AT_ONCE = 64
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.threads import each_alone
-from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, cut_out, unit_rows
+from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, unit_rows
 from mpt_torch.vision.external.graphs import read_graph, read_preparation
 from mpt_torch.vision.external.onnx_model import OnnxModel
 from mpt_torch.vision.external.pixels import check_pixels, convert_pixels, scaled, trial_image
+from mpt_torch.vision.images import cut_out
 
 _CROPS_ON_CPU, _CROPS_ON_GPU = 8, 256
 
