@@ -70,7 +70,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
 
 def _votes(rows: np.ndarray) -> dict[tuple[int, int], int]:
     """The number of rows of each id and class."""
-    votes = {}
+    votes: dict[tuple[int, int], int] = {}
     for label in np.unique(rows[:, LABEL]).tolist():
         ids, counts = np.unique(rows[rows[:, LABEL] == label, ID], return_counts=True)
         votes |= {(int(own), int(label)): count for own, count in zip(ids.tolist(), counts.tolist(), strict=True)}
