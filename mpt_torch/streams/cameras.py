@@ -100,7 +100,7 @@ def track_live(
 def pixels_of(follower: Follower, name: str, frame: LiveFrame) -> Pixels | None:
     """The picture of a frame that has arrived, or None if it is skipped or cannot be converted."""
     follower.connect(name, frame.frame_rate, frame.connection)
-    if not follower.takes(name, frame.number):
+    if frame.rate_known and not follower.takes(name, frame.number):
         return None
     try:
         return frame.pixels()

@@ -42,6 +42,7 @@ class LiveFrame(NamedTuple):
     frame_rate: float  # as stated, or else as measured so far
     connection: int
     pixels: Callable[[], Pixels]  # turned upright only if the frame is used
+    rate_known: bool = True  # else `frame_rate` is a stand-in until it has been measured
 
     def image(self) -> np.ndarray:
         """`[H, W, 3]` uint8 RGB."""
@@ -165,7 +166,9 @@ class Feed:
                 self._due = max(self._due + _CATCH_UP * step, now) if timed and not skipped else now
                 if (self._number - 1) % self._stride == 0:
                     pixels = functools.partial(upright.pixels, frame)
-                    live_frame = LiveFrame(self._number, self._time, time.time(), pace.rate, self._connection, pixels)
+                    live_frame = LiveFrame(
+                        self._number, self._time, time.time(), pace.rate, self._connection, pixels, pace.known
+                    )
                     self._offer(live_frame, bool(length))
         finally:
             if size:
