@@ -20,7 +20,7 @@ _OBJECTS_A_COLLECTION = 20_000
 
 app = typer.Typer(
     cls=Commands,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
     help="Track people in many videos at once.",
     no_args_is_help=True,
     add_completion=False,

@@ -10,6 +10,7 @@ from mpt_torch.io.tables import yolo
 from mpt_torch.io.tables.vocabulary import checked_name
 from mpt_torch.system.quantities import parse_size
 from mpt_torch.system.text import read_text
+from mpt_torch.tracking.names import spelt_out
 from mpt_torch.vision.classes import COCO91_NAMES, COCO_NAMES, numbered_names, split_classes
 from mpt_torch.vision.external.code import Code, NamedCode, PassedCode, names_code
 from mpt_torch.vision.networks import Networks
@@ -37,6 +38,8 @@ def networks_of(given: Mapping[str, Any], lasting: bool = True) -> Networks:
     """`given` has fields of `Networks`, as text or as Python values. `lasting` is as for `PassedCode.of`."""
     options = dict(given)
     for name, choices in _CHOICES.items():
+        if isinstance(options.get(name), str):
+            options[name] = spelt_out(options[name], choices)
         if options.get(name, choices[0]) not in choices:
             raise ValueError(f"{_flag(name)} is one of {', '.join(choices)}, not {options[name]!r}")
     for role in ("detector", "reid"):
