@@ -1,5 +1,6 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
+import warnings
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator
@@ -39,6 +40,8 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     job, source = video.job, video.source
     warn_if_untrackable(video.outline(), video.settings, len(video.spools["tracks"]))
     warn_if_ignored(video.name, video.position.ignored)
+    if video.settings.return_window and not video.embedding_dim and not job.needs(source).detections:
+        warnings.warn(f"{video.name}: return_window did nothing, as these detections have no embeddings", stacklevel=2)
     with stopwatch("post-processing"), stage(f"post-processing {video.name}"):
         whole = _postprocessed(video) if job.post else None
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]

@@ -54,6 +54,14 @@ class Networks:
         """Whether a tracker with these settings gets embeddings."""
         return self.reid != "none" and settings.appearance_distance != "none"
 
+    def idle_option(self, settings: Settings) -> str | None:
+        """A sentence on an option that counts on embeddings, if a tracker with these settings gets none."""
+        if self.reid == "none" and settings.return_window:
+            return "return_window recognises people by appearance, so it does nothing with --reid none"
+        if self.reid and self.reid != "none" and not self.uses_appearance(settings):
+            return "this tracker does not use appearance, so --reid does nothing; the preset `default` uses it"
+        return None
+
     @property
     def external_detector(self) -> bool:
         """Whether the detector is the user's own: an ONNX file or a Python callable."""

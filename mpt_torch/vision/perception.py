@@ -142,6 +142,8 @@ class Perception:
                 "one with `mpt train centertrack`, and name it with --detector-weights.",
                 stacklevel=2,
             )
+        if detect and (idle := self.networks.idle_option(settings)):
+            warnings.warn(idle, stacklevel=2)
         by_need, low = ours or self.networks.embed == "needed", low or settings.low_distance in ("appearance", "fused")
         if embedding_dim:
             self._choices["embeddings by need" if by_need else "all embeddings"] = None

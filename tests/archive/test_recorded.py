@@ -57,3 +57,9 @@ def test_frames_from_0_keep_their_times_when_frame_0_has_no_track(tmp_path):
 def test_a_start_beyond_the_end_is_an_error_from_track_frames_too(tmp_path):
     with pytest.raises(ValueError, match="no frame between start and end"):
         list(track_frames(write_blocks(tmp_path / "a.mp4"), start=9, **OPTIONS))
+
+
+def test_a_return_window_without_stored_embeddings_is_pointed_out(tmp_path):
+    (stored := tmp_path / "boxes.csv").write_text("frame,x1,y1,x2,y2,score\n1,0,0,20,40,0.9\n2,1,0,21,40,0.9\n")
+    with pytest.warns(UserWarning, match="return_window did nothing"):
+        track_files(stored, set={"return_window": 5, "frame_rate": 10}, compile=False)
