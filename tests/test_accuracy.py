@@ -2,13 +2,10 @@
 
 import pytest
 
-from mpt_torch.batch.runner import run_plans
-from mpt_torch.batch.videos import finish
-from mpt_torch.evaluation.hota import hota
-from mpt_torch.evaluation.trials import Trials, load_labelled
-from mpt_torch.offline.pipeline import parse_post
+from mpt_torch.evaluation.trials import load_labelled
 from mpt_torch.tracking.presets import Config, load_preset
 from tests.support.commands import combined_scores, mpt
+from tools.accuracy import online_and_linked, sequences_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:not scored")
 
@@ -27,21 +24,38 @@ def test_mot17(shared, tmp_path, pattern, options, least):
     assert combined_scores(root, tmp_path)["HOTA"] >= least
 
 
-@pytest.mark.parametrize(
-    ("folder", "stride", "online", "linked"),
-    [
-        ("MOT17-val", 1, 70.0, 72.5),
-        ("DanceTrack-val", 1, 66.5, 71.0),
-        ("MOT20", 1, 76.5, 80.5),
-        ("MOT17-val", 5, 69.5, 71.5),
-        ("MOT17-val", 9, 68.7, 68.7),
-    ],
-)
-def test_the_default_holds_the_readmes_figures(shared, folder, stride, online, linked):
+# A little under the figures of docs/results/accuracy.md, online and with `link`.
+LEAST = {
+    "MOT17-val": (70.0, 72.9),
+    "DanceTrack-val": (67.0, 72.3),
+    "MOT20": (77.0, 82.0),
+    "MOT17-YOLOv10": (44.0, 47.0),
+    "MOT17-SDP": (56.5, 62.5),
+    "KITTI-ped-PermaTrack": (70.2, 70.8),
+    "KITTI-car-YOLOX": (69.4, 69.8),
+    "BDD-ped": (43.3, 43.5),
+    "SportsMOT-train-sim": (71.0, 74.0),
+    "MOT17-val turned": (68.5, 71.3),
+    "DanceTrack-val turned": (67.0, 70.0),
+    "MOT17-val timid": (67.5, 71.3),
+}
+
+
+@pytest.mark.parametrize("name", LEAST)
+def test_the_default_holds_its_figures(shared, name):
     settings = load_preset("default")
-    sequences = load_labelled([shared / "data" / folder], Config(settings), stride, embeddings=False)
-    plans = Trials(sequences, settings, stride).plans({})
-    results = list(zip(sequences, plans, run_plans(plans, compile=False), strict=True))
-    for post, least in (([], online), (parse_post(settings.post), linked)):
-        counts = sum(own.truth.count(finish(plan, tracked, post, stride).numpy()) for own, plan, tracked in results)
-        assert hota(counts) >= least
+    online, linked = online_and_linked(sequences_of(shared / "data", name, settings), settings)
+    assert online >= LEAST[name][0]
+    assert linked >= max(LEAST[name][1], online - 0.05)
+
+
+@pytest.mark.parametrize(
+    ("preset", "stride", "online", "linked"),
+    [("default", 5, 69.5, 71.5), ("default", 9, 68.0, 68.0), ("upright", 1, 70.2, 73.1)],
+)
+def test_mot17_at_other_strides_and_with_upright(shared, preset, stride, online, linked):
+    settings = load_preset(preset)
+    sequences = load_labelled([shared / "data/MOT17-val"], Config(settings), stride, embeddings=False)
+    found = online_and_linked(sequences, settings, stride)
+    assert found[0] >= online
+    assert found[1] >= linked

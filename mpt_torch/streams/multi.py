@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from mpt_torch.engines.flat_step import OptionalInputs
+from mpt_torch.engines.stream_step import INDEX
+from mpt_torch.streams.faint import drop_faint
 from mpt_torch.streams.inputs import ByName, Numbers, in_kind, read_tick
 from mpt_torch.streams.snapshots import Snapshot, read_snapshots, snapshot, write_snapshots
 from mpt_torch.streams.state_pool import MALFORMED, OUTSIDE, UNPROVEN, StatePool
@@ -100,6 +102,8 @@ class MultiStreamTracker:
             for name in joining:
                 self.add(name)
         tick, places, times = [(-1, 1.0)] * pool.size, {}, times or {}
+        counts = {name: len(own) for name, own in rows.items()}
+        kept = {name: drop_faint(given, name, streams[name].settings) for name in rows}
         for name, own in rows.items():
             places[name] = row = streams[name].row
             tick[row] = (len(own), streams[name].elapsed(times.get(name)))
@@ -110,7 +114,9 @@ class MultiStreamTracker:
             self._take_troubles(troubles, rows)
         results = {}
         for name, row in places.items():
-            tracks, ended = streams[name].record(report[row].copy(), times.get(name), len(rows[name]))
+            tracks, ended = streams[name].record(report[row].copy(), times.get(name), counts[name])
+            if (indices := kept[name]) is not None:
+                tracks[:, INDEX] = indices[tracks[:, INDEX].astype(np.int64)]
             results[name] = in_kind(tracks, detections[name])
             if ended:
                 self.ended[name] = ended

@@ -1,6 +1,7 @@
 """In a large crowd the step compares a track only with the detections that it can touch. The result is the same."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,14 +55,14 @@ def nearby_pairs(settings: Settings, values: Values, state: State, seen: Observe
         reach = reach + torch.cat([-margin, margin], 1)
     tiles = Tiles(reach, state.ids != 0, seen.boxes, seen.usable)
 
-    slots = {name: tiles.rows(getattr(state, name)) for name in ("ids", "age", "scores", "labels")}
+    slots: dict[str, Any] = {name: tiles.rows(getattr(state, name)) for name in ("ids", "age", "scores", "labels")}
     motion, standing = (pytree.tree_map_only(Tensor, tiles.rows, part) for part in (state.motion, state.standing))
     memory = state.memory if seen.features is not None else None
     if memory is not None:
         from_bank = settings.appearance_memory not in ("mean_feature", "ema")
         parts = (memory.total, memory.count, *((memory.bank, memory.cursor) if from_bank else ()))
         memory = Memory(*pytree.tree_map_only(Tensor, tiles.row_features, parts))
-    columns = {
+    columns: dict[str, Any] = {
         name: pytree.tree_map_only(Tensor, tiles.columns, getattr(seen, name))
         for name in ("boxes", "scores", "usable", "high", "labels", "has_feature", "trust")
     }
