@@ -4,8 +4,7 @@ A `float` setting is numeric: the step reads it from a tensor that can differ pe
 they choose the code that runs, hold for the whole batch, and changing one needs a new compile.
 """
 
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
@@ -280,11 +279,6 @@ def spelt_changes(changes: Mapping[Any, Any]) -> dict[str, Any]:
     """`changes` under the settings' own names, whatever their case and punctuation."""
     known = Settings.model_fields
     return {name if name in known else spelt_out(str(name), known): value for name, value in changes.items()}
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """The choice that is spelt most like `word`."""
-    return difflib.get_close_matches(word, list(choices), n=1, cutoff=0)[0]
 
 
 def choices_of(annotation: Any) -> list[str]:

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
 from mpt_torch.system.atomic import atomic_path
+from mpt_torch.tracking.names import hint
 from mpt_torch.tracking.presets import dump_config
-from mpt_torch.tracking.settings import NUMERIC, Settings, nearest
+from mpt_torch.tracking.settings import NUMERIC, Settings
 from mpt_torch.tracking.tracker import Tracker
 from mpt_torch.training.clips import LabelledClip
 from mpt_torch.training.task import Task
@@ -58,9 +59,7 @@ class AssociationTask(Task):
         self.settings, self.tracker = settings, Tracker(settings)
         for name in dict.fromkeys(learn):
             if name not in NUMERIC:
-                raise ValueError(
-                    f"--learn takes numeric settings, not {name!r}; the nearest is {nearest(name, NUMERIC)!r}"
-                )
+                raise ValueError(f"--learn takes numeric settings, not {name!r}{hint(name, NUMERIC)}")
             value, in_range = getattr(settings, name), _InRange(name)
             if not in_range.low < value < in_range.high:
                 raise ValueError(f"{name} cannot be learned from {value:g}, the end of its range: --set it elsewhere")
