@@ -4,10 +4,11 @@ import atexit
 import gc
 import os
 import sys
+import threading
 import warnings
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -70,4 +71,17 @@ def main() -> None:
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get("MPT_DEBUG"):
             raise
-        sys.exit(f"error: {explain(error)}")
+        _leave(SystemExit(f"error: {explain(error)}"))
+    except SystemExit as ending:
+        _leave(ending)
+
+
+def _leave(ending: SystemExit) -> NoReturn:
+    """A thread that waits for a stalled camera cannot be woken, and Python may crash if it shuts down around one."""
+    if not any(thread.name.startswith("feed ") for thread in threading.enumerate()):
+        raise ending
+    if isinstance(ending.code, str):
+        print(ending.code, file=sys.stderr)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(1 if isinstance(ending.code, str) else ending.code or 0)

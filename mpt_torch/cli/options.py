@@ -46,7 +46,10 @@ def chosen_device(name: str) -> str:
     """The device that --device names, once it is known to work. If `auto` takes a GPU, it says so."""
     from mpt_torch.system.devices import choose_device
 
-    device, reason = choose_device(name)
+    try:
+        device, reason = choose_device(name)
+    except ValueError as error:
+        raise ValueError(re.sub("^device ", "--device ", str(error))) from None
     if name == "auto" and device != "cpu":
         print(f"Running on {device}, because {reason}.", file=sys.stderr)
     return device

@@ -3,8 +3,9 @@
 import functools
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ def as_asked(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         settings = load_preset("upright").changed(own)
     changed, named = with_implied(settings, changes), spelt_changes(changes)
     if 2 * len(named) < len(Settings.model_fields):  # a file that lists every setting means no single one
-        warn_if_unread(changed, [name for name in named if getattr(changed, name) != getattr(settings, name)])
+        warn_if_unread(changed, _different(changed, settings, named))
     return changed
 
 
@@ -161,10 +162,20 @@ def _value(name: str, value: Any) -> Any:
     return value.replace(",", ".") if re.fullmatch(r"-?(0,\d+|\d+,(\d{1,2}|\d{4,}))", value) else value
 
 
+def _different(changed: Settings, before: Settings, names: Iterable[str]) -> list[str]:
+    """Those of `names` that have another value, beyond the rounding of a tensor."""
+    pairs = {name: (getattr(changed, name), getattr(before, name)) for name in names}
+    return [
+        name
+        for name, (new, old) in pairs.items()
+        if not (isclose(new, old, rel_tol=1e-6) if name in NUMERIC else new == old)
+    ]
+
+
 def numeric_changes(settings: Settings, changes: Mapping[str, Any]) -> dict[str, float]:
     """Validate the settings of one stream of a batch."""
     changed, changes = settings.changed(changes), spelt_changes(changes)
     if structural := [name for name in changes if name not in NUMERIC]:
         raise ValueError(f"{structural[0]} holds for a whole batch; only numeric settings can differ per stream")
-    warn_if_unread(changed, [name for name in changes if getattr(changed, name) != getattr(settings, name)])
+    warn_if_unread(changed, _different(changed, settings, changes))
     return {name: getattr(changed, name) for name in changes}

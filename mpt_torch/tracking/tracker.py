@@ -46,7 +46,8 @@ class Tracker(nn.Module):
         plain = {name: value for name, value in overrides.items() if name not in tensors}
         self.settings = as_asked(settings or Settings(), plain)
         for name in tensors.keys() & {"confirm_hits", "return_window"}:  # these turn a part on
-            self.settings = with_implied(self.settings, {**plain, name: float(torch.as_tensor(tensors[name]).max())})
+            if (most := float(torch.as_tensor(tensors[name]).detach().max())) != getattr(self.settings, name):
+                self.settings = with_implied(self.settings, {**plain, name: most})
         self._read = read_by_step(self.settings)
         for name in NUMERIC:
             self.register_buffer(name, torch.tensor(getattr(self.settings, name)))

@@ -47,6 +47,7 @@ def test_a_camera_is_tracked_across_a_restart_beside_a_stalled_one(images, optio
             before = frames_in(result)
             with Camera(answer, first.port):
                 wait_for(lambda: len(frames_in(result)) >= len(before) + 8 or process.poll() is not None)
+                wait_for(lambda: log.read_text().count("door: connected") > 1 or process.poll() is not None)
                 process.send_signal(signal.SIGTERM)
                 status = process.wait(60)
         finally:

@@ -66,7 +66,7 @@ def test_two_processes_train_to_the_same_weights_as_one(scenes, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--size", "big"], "--size takes a height and a width"),
+        (["--size", "big"], "--size takes HEIGHTxWIDTH"),
         (["--crop", "8x8"], "must have sides"),
         (["--backbone", "dla"], "did you mean 'dla34'"),
         (["--holdout", "1"], "--holdout"),

@@ -9,6 +9,7 @@ from torch.func import functional_call
 
 from mpt_torch import Detections, Tracker
 from mpt_torch.evaluation.simulator import simulate
+from mpt_torch.tracking.adaptation import statistics
 from mpt_torch.tracking.presets import load_preset, preset_names
 from mpt_torch.tracking.settings import NUMERIC
 from mpt_torch.training.losses import association_loss, follow_identities, soft_matching
@@ -37,7 +38,9 @@ def walkers(steps=4):
 
 
 @pytest.mark.parametrize(("preset", "changes"), TRACKERS)
-def test_gradcheck_through_four_steps(preset, changes):
+def test_gradcheck_through_four_steps(preset, changes, monkeypatch):
+    # What `default` learns of a stream passes no gradient, so it is held still.
+    monkeypatch.setattr(statistics, "_remembered", lambda sums, _: torch.zeros_like(sums))
     tracker = Tracker.from_preset(preset, **changes).double()
 
     def run(boxes, scores, embeddings, *numbers):

@@ -1,5 +1,6 @@
 """Reading a live source in a thread of its own, which reconnects for as long as it takes."""
 
+import atexit
 import functools
 import sys
 import threading
@@ -98,6 +99,8 @@ class Feed:
         """Wait for the thread until `deadline` on the monotonic clock."""
         if self._thread.is_alive():
             self._thread.join(max(deadline - time.monotonic(), 0))
+        if self._thread.is_alive():  # Python may crash if it shuts down around a thread that is inside FFmpeg
+            atexit.register(self._thread.join, self._patience.stall + 1)
 
     def _run(self) -> None:
         delay = self._patience.first_retry
