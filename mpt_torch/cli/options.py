@@ -49,7 +49,7 @@ def chosen_device(name: str) -> str:
     try:
         device, reason = choose_device(name)
     except ValueError as error:
-        raise ValueError(re.sub("^device ", "--device ", str(error))) from None
+        raise ValueError(f"--{error}") from None
     if name == "auto" and device != "cpu":
         print(f"Running on {device}, because {reason}.", file=sys.stderr)
     return device

@@ -37,7 +37,7 @@ def spelt_out(word: str, choices: Iterable[str]) -> str:
 
 
 def likely(word: str, choices: Iterable[str]) -> str | None:
-    """The choice of which `word` is a misspelling or the beginning, if there is one. No hint is better than a wrong one."""
+    """The choice that `word` misspells or begins, if there is one. No hint is better than a wrong one."""
     bare = {_bare(choice): choice for choice in choices}
     close = difflib.get_close_matches(_bare(word), bare, n=1, cutoff=0.8)
     begun = [own for own in bare if len(word) > 2 and own.startswith(_bare(word))]
