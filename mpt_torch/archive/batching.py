@@ -33,7 +33,7 @@ _MOST_STEPS = 2048  # in a round, since progress and checkpoints wait for its en
 _ROUND_FRAMES = 16  # batches of frames between two rounds of tracking on one core
 _FRAMES_AT_ONCE = 4
 _GPU_FACTOR = 4  # on each of those sizes
-_FEWEST_FRAMES, _FRAMES_A_CORE = 16, 8  # in a batch; the cores meet at its end, and camera motion costs by the call
+_FEWEST_FRAMES, _FRAMES_A_CORE = 16, 32  # in a batch; the cores meet at its end, and camera motion costs by the call
 _DECODER_THREADS = 8  # each holds frames of its own
 
 
@@ -90,7 +90,7 @@ class Batcher:
 
     def _run_footage(self, tasks: list[Task]) -> None:
         self._waiting, most, cores = deque(tasks), frames_at_once(self.job), torch.get_num_threads()
-        size, batches = self.job.batch or max(most, _FEWEST_FRAMES, _FRAMES_A_CORE * cores), 0
+        size, batches = self.job.batch or max(most, _FEWEST_FRAMES, _FRAMES_A_CORE * cores * (cores > 1)), 0
         self._decoder_threads = min(max(cores // max(min(len(tasks), most), 1), 1), _DECODER_THREADS)
         # Where other cores detect meanwhile, short rounds leave them nothing to wait for.
         period = 1 if cores > 1 and torch.device(self.job.device).type == "cpu" else _ROUND_FRAMES

@@ -9,6 +9,7 @@ import typer
 
 from mpt_torch.io.video.decoding import decode_frames
 from mpt_torch.vision.detector import Detector
+from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.profiles import PROFILES
 
 app = typer.Typer(add_completion=False)
@@ -47,6 +48,7 @@ def floor(
     videos: list[Path], output: Output, detector_weights: Path | None = None, reid_weights: Path | None = None
 ) -> None:
     """Decoding and the detector of `balanced`, one after the other, and nothing else."""
+    keep_freed_frames()  # as `mpt track` does
     detector = Detector(None, detector_weights, pixels=PROFILES["balanced"].pixels)
     for video in videos:
         for frame in decode_frames(video):
