@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from mpt_torch.system.atomic import atomic_path
+from mpt_torch.tracking.tracker import Tracker
 from mpt_torch.training.run import Run
 
 VERSION = 1
@@ -21,10 +22,28 @@ def checkpoint_path(run: Run) -> Path:
 
 def save_checkpoint(run: Run, task: str, step: int, parts: dict[str, Any]) -> None:
     """Store the `state_dict` of each of `parts` as it is after `step` steps."""
-    header = {"format": _FORMAT, "version": VERSION, "task": task, "step": step}
+    adaptive = any(isinstance(part, Tracker) and part.settings.adaptive for part in parts["model"].modules())
+    header = {"format": _FORMAT, "version": VERSION, "task": task, "step": step, "adaptive": adaptive}
     content = header | {name: getattr(run, name) for name in _FIXED}
     with atomic_path(checkpoint_path(run)) as partial:
         torch.save(content | {name: part.state_dict() for name, part in parts.items()}, partial)
+
+
+def resumes_fixed_tracker(run: Run) -> bool:
+    """Whether the run goes on from a checkpoint whose tracker is not adaptive, as none of the first release's was."""
+    return run.resume and checkpoint_path(run).exists() and not _read(checkpoint_path(run)).get("adaptive")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged file fails in many ways.
+        raise ValueError(f"{path} is damaged, or holds more than tensors and plain values") from error
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a checkpoint of `mpt train`")
+    if content["version"] > VERSION:
+        raise ValueError(f"{path} has version {content['version']}, and this release reads up to {VERSION}: upgrade")
+    return content
 
 
 def restore_checkpoint(run: Run, task: str, parts: dict[str, Any]) -> int:
@@ -34,14 +53,7 @@ def restore_checkpoint(run: Run, task: str, parts: dict[str, Any]) -> int:
         return 0
     if not run.resume:
         raise ValueError(f"{run.output} holds an earlier run: continue it with --resume, or choose another --output")
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # A damaged file fails in many ways.
-        raise ValueError(f"{path} is damaged, or holds more than tensors and plain values") from error
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a checkpoint of `mpt train`")
-    if content["version"] > VERSION:
-        raise ValueError(f"{path} has version {content['version']}, and this release reads up to {VERSION}: upgrade")
+    content = _read(path)
     if content["task"] != task:
         raise ValueError(f"{path} is from `mpt train {content['task']}`, not `mpt train {task}`")
     for name in _FIXED:

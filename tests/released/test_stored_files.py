@@ -54,9 +54,10 @@ def test_a_config_means_what_it_meant(preset):
     np.testing.assert_allclose(tracked[-len(expected := np.load(f"{preset}.npy")) :], expected, atol=1e-2)
 
 
-@pytest.mark.parametrize("preset", FIXED)
+@pytest.mark.parametrize("preset", [*FIXED, "default"])
 def test_an_export_keeps_the_order_of_its_tensors(preset):
-    settings, before = load_preset(preset), json.loads(Path(f"{preset}.json").read_text())
+    settings = load_preset("upright" if preset == "default" else preset)
+    before = json.loads(Path(f"{preset}.json").read_text())
     optional = OptionalInputs(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
     today = manifest_of(ExportStep(settings, optional, ["max_age"]))
     for part in ("state_tensors", "inputs", "outputs"):
@@ -93,6 +94,20 @@ def test_a_killed_job_goes_on_from_its_checkpoint(killed, preset, whole):
 def test_training_goes_on_from_its_checkpoint():
     mpt("train", "association", "walk", "-o", "trained", "--steps", 3, "--resume", *TRAINING)
     assert torch.load("trained/checkpoint.pt")["step"] == 3
+
+
+def test_training_that_began_with_the_earlier_default_goes_on_without_naming_it():
+    command = ("train", "association", "walk", "-o", "earlier", "--resume", *TRAINING[2:])
+    mpt(*command, "--steps", 1, "--preset", "upright")
+    content, then = torch.load("earlier/checkpoint.pt"), torch.load("trained/checkpoint.pt")["model"]
+    content["model"] = {name: content["model"][name] for name in content["model"] if name in then}
+    content["model"]["_extra_state"] = load_config("default.yaml").settings.model_dump_json()
+    del content["adaptive"]
+    torch.save(content, "earlier/checkpoint.pt")
+    for steps in (2, 3):
+        mpt(*command, "--steps", steps)
+    assert torch.load("earlier/checkpoint.pt")["step"] == 3
+    assert not load_config("earlier/preset.yaml").settings.adaptive
 
 
 def test_weights_give_what_they_gave(released):

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from mpt_torch.cli.options import Changes, ConfigFile, Preset, chosen_config
-from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, training_command
+from mpt_torch.cli.options import Changes, ConfigFile, Preset
+from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, trained_settings, training_command
 from mpt_torch.training.run import Run
 
 
@@ -28,7 +28,7 @@ def command(
     from mpt_torch.training.clips import ClipDataset
     from mpt_torch.training.loop import train
 
-    settings = chosen_config(preset, config, changes).settings
+    settings = trained_settings(run, preset, config, changes)
     clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=settings.appearance_distance != "none")
     names = names_in(learn) or usual_settings(settings, clips.embedding_dim > 0)
     return train(lambda: AssociationTask(settings, names), clips, run)

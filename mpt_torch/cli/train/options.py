@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from mpt_torch.cli.options import Command, Device, chosen_device, option_group
+from mpt_torch.cli.options import Command, Device, chosen_config, chosen_device, option_group
 from mpt_torch.training.run import Run
+
+if TYPE_CHECKING:
+    from mpt_torch.tracking.settings import Settings
 
 Sequences = Annotated[list[Path], Argument(help="Sequence folders with det/det.txt and gt/gt.txt, or folders of them.")]
 Length = Annotated[int, Option(min=2, help="Steps of the tracker in a clip.")]
@@ -18,6 +21,15 @@ Stride = Annotated[int, Option(min=1, help="Frames from one step of a clip to th
 def names_in(text: str | None) -> list[str]:
     """The names in a list joined by commas."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def trained_settings(run: Run, preset: str | None, config: Path | None, changes: list[str] | None) -> "Settings":
+    """The tracker to train through. A run that began under the first release's `default` keeps that tracker."""
+    from mpt_torch.training.checkpoints import resumes_fixed_tracker
+
+    if preset in (None, "default") and config is None and resumes_fixed_tracker(run):
+        preset = "upright"
+    return chosen_config(preset, config, changes).settings
 
 
 def _run(

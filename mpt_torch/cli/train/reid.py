@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from mpt_torch.cli.options import Changes, ConfigFile, Preset, chosen_config
-from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, training_command
+from mpt_torch.cli.options import Changes, ConfigFile, Preset
+from mpt_torch.cli.train.options import Length, Sequences, Stride, names_in, trained_settings, training_command
 from mpt_torch.training.run import Run
 
 
@@ -32,7 +32,7 @@ def command(
     from mpt_torch.training.reid import ReidTask
     from mpt_torch.vision.embedder import load_embedding_network
 
-    settings = chosen_config(preset, config, changes).settings
+    settings = trained_settings(run, preset, config, changes)
     if settings.appearance_distance == "none":
         raise ValueError("this tracker ignores appearance, so it can teach none: choose another, such as imprasso")
     clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=False)
