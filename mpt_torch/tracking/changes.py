@@ -8,6 +8,11 @@ from mpt_torch.tracking.settings import ADAPTIVE_PARTS, NUMERIC, Settings, is_au
 
 _RETURN_SLOTS = 128
 _APPEARANCE = "appearance_memory bank_size ema_momentum fusion motion_weight appearance_weight max_fused_distance"
+_SKIPPED = """
+    size_noise vertical_noise buffer_scale foot_weight height_weight score_weight detection_share max_rematch_distance
+    confirm_hits grace_steps duplicate_overlap min_area max_aspect similarity_margin max_hypotheses frame_width
+    frame_height max_return_distance
+"""
 
 
 def _parts(settings: Settings) -> list[tuple[bool, str, str]]:
@@ -49,23 +54,8 @@ def unread(settings: Settings) -> dict[str, str]:
 
 def read_by_step(settings: Settings) -> tuple[str, ...]:
     """The numeric settings, but for some of parts that are switched off, which would cost an eager step time."""
-    off = unread(settings).keys() & _SKIPPED
+    off = unread(settings).keys() & _SKIPPED.split()
     return tuple(name for name in NUMERIC if name not in off)
-
-
-_SKIPPED = {
-    *(
-        "size_noise",
-        "vertical_noise",
-        "buffer_scale",
-        "foot_weight",
-        "height_weight",
-        "score_weight",
-        "detection_share",
-    ),
-    *("max_rematch_distance", "confirm_hits", "grace_steps", "duplicate_overlap", "min_area", "max_aspect"),
-    *("similarity_margin", "max_hypotheses", "frame_width", "frame_height", "max_return_distance"),
-}
 
 
 def warn_if_unread(settings: Settings, names: Collection[str]) -> None:
