@@ -74,6 +74,9 @@ def _opened(path: Path, skip_damaged: bool, threads: int = 1) -> Iterator["_Vide
         if isinstance(error, FileNotFoundError | PermissionError):
             raise ValueError(f"{path} cannot be read: {error.strerror}") from None
         raise ValueError(f"{path} is truncated, is damaged or is no video ({error.strerror})") from None
+    finally:
+        if video is not None:
+            video.release()
 
 
 class _Video:
@@ -98,6 +101,10 @@ class _Video:
         self.upright = Upright(path, first, self.stream.sample_aspect_ratio)
         self.first_stamp = self._stamp(first) if self.damaged_at is None else self.stream.start_time
         self.clock = Clock(self.stream.time_base or 1 / self.pace, self.pace, self.first_stamp)
+
+    def release(self) -> None:
+        """The decoder refers back to this, so its megabytes would otherwise wait for a rare garbage collection."""
+        del self.decoder, self._decoded
 
     def _meet_damage(self, reason: str) -> None:
         if not self.skip_damaged:

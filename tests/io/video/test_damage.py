@@ -1,5 +1,6 @@
 """Sound video is never refused, and what is left of a damaged one keeps its numbers and times."""
 
+import gc
 import re
 
 import av
@@ -176,3 +177,20 @@ def test_mutated_containers_give_frames_or_one_line(tmp_path, name, skip_damaged
     sample = encode(tmp_path / f"sound-{name}", IMAGES[:8], rate=4, **FORMS[name]).read_bytes()
     outcomes = check_parser(parse, sample, tmp_path / name, count=40, seed=skip_damaged)
     assert outcomes["refused"]
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_decoder_is_freed_without_a_garbage_collection(videos, name):
+    def decoders():
+        return sum(type(thing) is av.VideoCodecContext for thing in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = decoders()
+        probe(videos[name])
+        next(decode_frames(videos[name], span=Span(2.0)))
+        assert len(list(decode_frames(videos[name], threads=2))) == len(IMAGES)
+        assert decoders() == before
+    finally:
+        gc.enable()
