@@ -219,7 +219,7 @@ def test_memory_and_the_report_stay_flat_over_many_sources(tmp_path, monkeypatch
     monkeypatch.setattr(overview, "LISTED", 5)
     text = "".join(f"{frame},{id},{frame * 50},50,40,100,0.9,-1,-1,-1\n" for frame in (1, 2) for id in range(1, 21))
     peaks = {}
-    for sources in (2, 10, 50):  # the first run loads the modules
+    for sources in (2, 60, 200):  # the first run loads the modules, and the first 50 sources cost 250 kB once
         (folder := tmp_path / str(sources)).mkdir()
         for index in range(sources):
             (folder / f"{index}.txt").write_text(text)
@@ -228,6 +228,6 @@ def test_memory_and_the_report_stay_flat_over_many_sources(tmp_path, monkeypatch
         count_tracks(folder, folder / "out", lines=DOOR, pictures=0, return_tables=False)
         peaks[sources] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert (peaks[50] - peaks[10]) / 40 < 8000, "a source's rows take 30 kB; only its path may be kept"
-    assert Counter(row[-1] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 1000}
-    assert "0, 1, 2 and 47 more: no time" in (folder / "out/report.html").read_text()
+    assert (peaks[200] - peaks[60]) / 140 < 5000, "a source's rows take 30 kB; only its path may be kept"
+    assert Counter(row[-1] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 4000}
+    assert "0, 1, 2 and 197 more: no time" in (folder / "out/report.html").read_text()
