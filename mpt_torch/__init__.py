@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mpt_torch.tracking.state import Tracks as Tracks
     from mpt_torch.tracking.tracker import Tracker as Tracker
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `mpt --help` does not wait for torch.
 _HOMES = {

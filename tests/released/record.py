@@ -1,8 +1,9 @@
 """Records what a release offers and stores, from simulated data. Run it in a checkout of that release:
 
-    python path/to/record.py OUTPUT.zip
+    python path/to/record.py OUTPUT.zip EMPTY_FOLDER
 
-`a367852.zip` was written this way. It is never written again; a later release gets an archive of its own.
+Each archive here was written this way, and is never written again. The `_record` functions call the inside of the
+latest release, so they are rewritten for the next one.
 """
 
 import inspect
@@ -11,7 +12,7 @@ import os
 import pydoc
 import shutil
 import sys
-import tempfile
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import get_type_hints
 
@@ -22,7 +23,7 @@ import typer
 import mpt_torch
 from mpt_torch.cli import app
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.tracking.settings import choices_of
+from mpt_torch.tracking.settings import Settings, choices_of
 
 MANUAL_NAMES = [
     "vision.camera.CameraMotion",
@@ -33,6 +34,15 @@ MANUAL_NAMES = [
 ]
 SAVED_AT, MODIFIED = 20, 1_700_000_000
 TRAINING = ["--preset", "imprasso", "--length", "4", "--batch", "2", "--device", "cpu"]
+FROM_VIDEO = ["--detector", "blocks.py:detect", "--reid", "blocks.py:embed", "--class-names", "red,green,blue"]
+REGIONS = """version: 1
+lines:
+  gate: [320, 350, 320, 10]
+sources:
+  "wal*":
+    zones:
+      till: [[100, 100], [600, 100], [600, 340], [100, 340]]
+"""
 
 
 def parameters(function):
@@ -75,9 +85,9 @@ def feed(tracker, frames):
     return np.concatenate(rows)
 
 
-def freeze_times(folder):
+def freeze_times(*folders):
     """A record holds its input's modification time, which an archive does not keep."""
-    for path in Path(folder).rglob("*"):
+    for path in (path for folder in folders for path in Path(folder).rglob("*")):
         os.utime(path, (MODIFIED, MODIFIED))
 
 
@@ -91,9 +101,8 @@ def probe_networks(centertrack, aflink):
 
 
 def _record_streams_and_exports():
-    from mpt_torch.runtime import export
-    from mpt_torch.runtime.ragged import Variant
-
+    from mpt_torch.engines.export_step import ExportStep, manifest_of
+    from mpt_torch.engines.flat_step import OptionalInputs
     from mpt_torch.tracking.presets import dump_config, load_preset, preset_names
 
     for preset in preset_names():
@@ -102,15 +111,20 @@ def _record_streams_and_exports():
         tracker.save(f"{preset}.safetensors")
         np.save(f"{preset}.npy", feed(tracker, range(SAVED_AT, 41)))
         Path(f"{preset}.yaml").write_text(dump_config(settings, {"walk": {"max_age": 7.0}}))
-        variant = Variant(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
-        Path(f"{preset}.json").write_text(json.dumps(export._manifest(export.FlatStep(settings, variant, ["max_age"]))))
+        given = OptionalInputs(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
+        Path(f"{preset}.json").write_text(json.dumps(manifest_of(ExportStep(settings, given, ["max_age"]))))
+    tracker = mpt_torch.StreamTracker(compile=False, return_window=5, return_slots=4)
+    feed(tracker, range(1, SAVED_AT))
+    tracker.save("returns.safetensors")
+    np.save("returns.npy", feed(tracker, range(SAVED_AT, 41)))
+    mpt_torch.export_step("onnx", "bytetrack", format="onnx")
 
 
 def _record_jobs():
-    from mpt_torch.runtime.archive import checkpoints
 
     from tests.support.archives import shrink_rounds, write_sequence
     from tests.support.commands import mpt
+    from tests.support.own_detectors import SOURCE, write_blocks
 
     truth = write_sequence(Path("walk"), 1).truth
     truth[:, 4:6] -= truth[:, 2:4]
@@ -118,23 +132,41 @@ def _record_jobs():
     np.savetxt("walk/gt/gt.txt", truth, "%g", ",")
     mpt("detect", "walk", "-o", "detected")
     mpt("train", "association", "walk", "-o", "trained", "--steps", 2, *TRAINING)
-    for logs in Path("trained").rglob("events.*"):  # their names hold the machine's
+    mpt("train", "association", "walk", "-o", "trained-default", "--steps", 2, *TRAINING[2:])
+    for logs in Path().rglob("events.out.*"):  # their names hold the machine's
         logs.unlink()
-    freeze_times("walk")
-    for format in ("mot", "csv", "parquet", "jsonl"):
+    write_blocks(Path("video/blocks.mp4"), 40)
+    Path("blocks.py").write_text(SOURCE)
+    freeze_times("walk", "video")
+    for format in ("mot", "csv", "parquet", "jsonl", "cvat"):
         mpt("track", "walk", "-o", "finished", "--preset", "imprasso", "--format", format, "--no-compile")
     mpt("track", "walk", "-o", "finished-default", "--no-compile")
+    mpt("track", "walk", "-o", "finished-changed", "--no-compile", "--set", "confirm_hits=3", "--post", "none")
+    for format in ("mot", "parquet"):
+        mpt("track", "video", "-o", "finished-video", "--format", format, "--no-compile", *FROM_VIDEO)
+    mpt("detect", "video", "-o", "detected-video", *FROM_VIDEO)
+    Path("regions.yaml").write_text(REGIONS)
+    mpt("count", "finished/walk.csv", "-o", "counts", "--regions", "regions.yaml", "--frame-rate", 30, "--pictures", 0)
     shrink_rounds()
-    save = checkpoints.save_checkpoint
+    with _dying_at_a_checkpoint():
+        options = ("--no-compile", "--checkpoint-every", 0)
+        for preset in ("imprasso", "default"):
+            mpt("track", "walk", "-o", f"killed-{preset}", "--preset", preset, *options, status=130)
+        mpt("track", "video", "-o", "killed-video", "--batch", 8, *FROM_VIDEO, *options, status=130)
+    shutil.rmtree("__pycache__", ignore_errors=True)
+
+
+@contextmanager
+def _dying_at_a_checkpoint():
+    from mpt_torch.archive import checkpoints
 
     def save_and_die(video):
         save(video)
         raise KeyboardInterrupt
 
-    checkpoints.save_checkpoint = save_and_die
-    for preset in ("imprasso", "default"):
-        options = ("--preset", preset, "--no-compile", "--checkpoint-every", 0)
-        mpt("track", "walk", "-o", f"killed-{preset}", *options, status=130)
+    save, checkpoints.save_checkpoint = checkpoints.save_checkpoint, save_and_die
+    yield
+    checkpoints.save_checkpoint = save
 
 
 def _record_weights():
@@ -152,14 +184,19 @@ def _record_weights():
 
 
 if __name__ == "__main__":
-    from tests.support.manual import PAGES, blocks
+    from mpt_torch.streams.keywords import FileOptions, FrameOptions
+    from tests.support.manual import PAGES, ROOT, blocks
 
     target = Path(sys.argv[1]).absolute()
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
+    with chdir(folder := Path(sys.argv[2]).absolute()):  # records hold this path
         _record_streams_and_exports()
         _record_jobs()
-        manual = {page.name: [block[:2] for block in blocks(page)] for page in PAGES}
+        manual = {page.relative_to(ROOT).as_posix(): [block[:2] for block in blocks(page)] for page in PAGES}
         offered = {"python": python_interface(), "commands": command_line(), "manual": manual}
+        offered["keywords"] = {
+            "track_files": [*FileOptions.__annotations__],
+            "track_frames": [*FrameOptions.__annotations__],
+        }
+        offered["settings"] = {name: choices_of(field.annotation) for name, field in Settings.model_fields.items()}
         Path("offered.json").write_text(json.dumps(offered | {"networks": _record_weights()}))
         shutil.make_archive(str(target.with_suffix("")), "zip", folder)

@@ -1,15 +1,36 @@
-"""A program written against release a367852 keeps working."""
+"""A program written against a release keeps working."""
 
 import re
+from pathlib import Path
 
 import pytest
 
+from mpt_torch import __version__, export_step, track_files, track_frames
+from mpt_torch.tracking.settings import Settings, choices_of
 from tests.released.record import command_line, python_interface
-from tests.support.manual import commands, parse
+from tests.support.commands import mpt
+from tests.support.manual import Block, commands, parse
+from tests.support.readers import furnish_reader
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-# export.md's program needs a compiled package; the order of its tensors is checked with the stored files.
+# export.md's programs need a compiled package; the order of its tensors is checked with the stored files.
 PAGES = "README camera-motion centertrack gpu papers post-processing streams tracking training"
+LATER_PAGES = "guides/deploying guides/own-detector reference/python reference/detectors reference/stored-detections"
+AFTER_THE_DEMO = "guides/cameras guides/first-video reference/counting"
+SECOND_RELEASE = pytest.mark.parametrize("release", ["398d699"])
+
+
+def programs_of(released, page):
+    """The page's Python. A block that begins with a file's name is saved under it."""
+    found = [
+        block for name, blocks in released["manual"].items() if f"/{name}".endswith(f"/{page}.md") for block in blocks
+    ]
+    programs = [Block(language, code, 0) for language, code in found if language in ("python", "py")]
+    assert programs
+    for block in programs:
+        if block.file_name:
+            Path(block.file_name).write_text(block.code)
+    return "\n".join(block.code for block in programs if not block.file_name)
 
 
 def test_every_name_takes_the_arguments_that_it_took(released):
@@ -45,6 +66,42 @@ def test_the_manual_s_commands_parse(released):
 @pytest.mark.parametrize("page", PAGES.split())
 def test_the_manual_s_programs_run(released, page, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path_factory.mktemp("empty"))
-    programs = [code for language, code in released["manual"][f"{page}.md"] if language == "python"]
-    assert programs
-    exec("\n".join(programs), {"__name__": "__main__"})
+    exec(programs_of(released, page), {"__name__": "__main__"})
+
+
+@SECOND_RELEASE
+@pytest.mark.filterwarnings("ignore:.*nothing was detected")
+@pytest.mark.parametrize("page", LATER_PAGES.split())
+def test_the_manual_s_programs_with_a_reader_s_own_files_run(released, shared, page, tmp_path_factory, monkeypatch):
+    furnish_reader(shared, tmp_path_factory.mktemp("reader"), monkeypatch)
+    exec(programs_of(released, page), {"__name__": "__main__"})
+
+
+@SECOND_RELEASE
+def test_the_manual_s_programs_on_the_demo_s_files_run(released, shared, tmp_path_factory, monkeypatch):
+    furnish_reader(shared, tmp_path_factory.mktemp("reader"), monkeypatch)
+    mpt("demo", "--frames", 12)
+    for page in AFTER_THE_DEMO.split():
+        exec(programs_of(released, page), {"__name__": "__main__"})
+
+
+@SECOND_RELEASE
+def test_the_manual_s_program_runs_an_onnx_export_of_then_and_of_today(released):
+    _, program, _ = (code for language, code in released["manual"]["docs/reference/export.md"] if language == "python")
+    exec(program, {})
+    export_step("onnx", format="onnx")
+    exec(program, {})
+
+
+@SECOND_RELEASE
+def test_every_keyword_and_setting_is_still_taken(released):
+    for function in (track_files, track_frames):
+        for keyword in released["keywords"][function.__name__]:
+            with pytest.raises((ValueError, OSError), match="absent"):
+                function("absent.mp4", **{keyword: {"format": "csv"}.get(keyword)})
+    for name, choices in released["settings"].items():
+        assert set(choices) <= set(choices_of(Settings.model_fields[name].annotation)), name
+
+
+def test_the_version_differs_from_those_released():
+    assert __version__ != "0.1.0"
