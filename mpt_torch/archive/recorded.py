@@ -36,7 +36,7 @@ def frame_times(
     if source and source.times:
         stamps = read_times(source.times)
     elif footage and own_rate and rate == own_rate and not stated:
-        from mpt_torch.io.video.packet_times import uneven_times  # only now, as it loads FFmpeg
+        from mpt_torch.io.video.clock import uneven_times  # only now, as it loads FFmpeg
 
         stamps = uneven_times(footage, own_rate)
     if stamps is not None and ((positions >= 0) & (positions < len(stamps))).all():

@@ -103,13 +103,13 @@ def warn_if_untrackable(clip: Clip, settings: Settings, tracks: int = 1) -> None
         return
     best = np.fmax.reduce(settings.rescaled(clip.rows[:, 5]))
     least = [settings.birth_score, np.nextafter(np.float32(settings.high_score), np.float32(2))]
-    if best < np.float32(max([0, *(own for own in least if not (settings.adaptive and is_auto(own)))])):
+    if best < np.float32(max([0, *(threshold for threshold in least if not is_auto(threshold))])):
         warnings.warn(
             f"{clip.name}: no track can start, because the best score is {best:.3g}. "
             f"Lower {thresholds(settings)}, or set score_scale.",
             stacklevel=3,
         )
-    elif settings.adaptive and not tracks:
+    elif not tracks and is_auto(settings.birth_score):
         warnings.warn(
             f"{clip.name}: no track started, because no detection was confident or lasting enough; the best score is "
             f"{best:.3g}. If such boxes are real, set birth_score and min_score under it, or set score_scale.",

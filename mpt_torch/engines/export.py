@@ -16,7 +16,6 @@ from torch import fx
 from mpt_torch.engines.aoti import build_package, cache_path, trace, write_once
 from mpt_torch.engines.export_step import FORMAT, ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
-from mpt_torch.engines.onnx.model import to_model
 from mpt_torch.engines.onnx.recording import record_step
 from mpt_torch.engines.toolchain import OLDEST_TORCH, missing_tool
 from mpt_torch.system.atomic import atomic_path
@@ -77,6 +76,8 @@ def export_step(
 
 
 def _onnx_file(module: ExportStep, manifest: Mapping[str, Any]) -> Writers:
+    from mpt_torch.engines.onnx.model import to_model  # only now, as the `onnx` package is slow to load
+
     inputs = [entry["name"] for entry in manifest["inputs"]]
     outputs = [f"out.{entry['name']}" for entry in manifest["outputs"]]  # ONNX gives no name to two tensors
     with stage("writing step.onnx", once=True):

@@ -54,7 +54,9 @@ class ExportStep(FlatStep):
         detections = Detections(
             **{field.name: given[field.name] for field in fields(Detections) if field.name in given}
         )
-        state, tracks = step(self.settings, values, state, detections, given.get("warp"), given["dt"], given["active"])
+        state, tracks = step(
+            self.stages, self.settings, values, state, detections, given.get("warp"), given["dt"], given["active"]
+        )
         return named_tensors({"state": state}) | named_tensors(tracks)
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]

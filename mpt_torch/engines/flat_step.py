@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from mpt_torch.tracking.settings import NUMERIC, Settings, Values
+from mpt_torch.tracking.stages import stages_of
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.tracker import Tracker
 
@@ -67,7 +68,7 @@ class FlatStep(nn.Module):
 
     def __init__(self, settings: Settings, optional: OptionalInputs) -> None:
         super().__init__()
-        self.settings, self.optional = settings, optional
+        self.settings, self.optional, self.stages = settings, optional, stages_of(settings)
         template = Tracker(settings).init_state(1, 1, optional.embedding_dim)
         self.state_tensors, self._state_of = len(leaves(template)), unflattener(template)
 

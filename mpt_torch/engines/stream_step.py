@@ -51,7 +51,7 @@ class StreamStep(FlatStep):
         if self.settings.reads_predictions:
             detections = with_predictions(detections, next(given))
 
-        state, tracks = step(self.settings, values, state, detections, warp, tick[:, 1], tick[:, 0] >= 0)
+        state, tracks = step(self.stages, self.settings, values, state, detections, warp, tick[:, 1], tick[:, 0] >= 0)
 
         index = torch.where(tracks.valid, tracks.detection_index, tracks.lost.long() + (LOST - 1))
         columns = (tracks.ids, tracks.scores, tracks.labels, index)

@@ -99,7 +99,9 @@ class TableStep(FlatStep):
             detections = with_predictions(detections, table.predictions[row])
 
         values = unpacked_values(tick.values)
-        state, tracks = step(self.settings, values, state, detections, tick.warp, tick.dt, tiled=self.optional.tiled)
+        state, tracks = step(
+            self.stages, self.settings, values, state, detections, tick.warp, tick.dt, tiled=self.optional.tiled
+        )
 
         taken = torch.where(tracks.valid, tick.start[:, None] + tracks.detection_index, spare)
         table.ids[taken] = tracks.ids

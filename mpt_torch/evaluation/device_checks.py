@@ -19,6 +19,7 @@ from mpt_torch.batch.videos import track_videos
 from mpt_torch.engines.toolchain import missing_tool, recent_failure
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.ops.assignment import assign
+from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.system.devices import first_line
 from mpt_torch.tracking.presets import preset_names
@@ -134,8 +135,6 @@ def _streams(compile: bool | None, device: str) -> str:
 
 def check_networks(video: Path, networks: Networks, device: str) -> str:
     """The detector and the embedder on the first frames of a video."""
-    from torchvision.ops import box_iou
-
     from mpt_torch.io.video.decoding import read_frames
     from mpt_torch.vision.networks import load_detector, load_embedder
 
@@ -146,15 +145,15 @@ def check_networks(video: Path, networks: Networks, device: str) -> str:
     if not any(map(len, expected)):
         raise ValueError("nobody is clearly in this video's first frames, so nothing can be compared")
     overlaps = [
-        box_iou(theirs, torch.cat([ours, torch.zeros(1, 4)])).amax(1)
+        iou(*all_pairs(theirs.T[None], torch.cat([ours, torch.zeros(1, 4)]).T[None]))[0].amax(1)
         for theirs, ours in zip(expected, actual, strict=True)
     ]
     there, here = (
         torch.cat(load_embedder(networks, place)(frames, [boxes.to(place) for boxes in expected])).float().cpu()
         for place, frames in ((device, uploaded), ("cpu", images))
     )
-    iou, cosine = torch.cat(overlaps).min(), torch.cosine_similarity(there, here).min()
-    detail = f"{len(here)} people; the least IoU is {iou:.3f}, and the least cosine of embeddings {cosine:.3f}"
-    if not (iou >= _HALF_TOLERANCE and cosine >= _HALF_TOLERANCE):
+    overlap, cosine = torch.cat(overlaps).min(), torch.cosine_similarity(there, here).min()
+    detail = f"{len(here)} people; the least IoU is {overlap:.3f}, and the least cosine of embeddings {cosine:.3f}"
+    if not (overlap >= _HALF_TOLERANCE and cosine >= _HALF_TOLERANCE):
         raise ValueError(detail)
     return detail

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from mpt_torch.evaluation.own_labels import Group, class_groups
 from mpt_torch.evaluation.truth import Named, choose_benchmark, read_truth
+from mpt_torch.ops.boxes import array_iou
 
 _EPSILON = np.finfo(float).eps
 _ALPHAS = np.arange(0.05, 0.99, 0.05)
@@ -93,7 +94,6 @@ class _OneClass:
         self._ids = np.unique(rows[:, 1], return_inverse=True)[1]
         self._lengths = np.bincount(self._ids, self._counted)
         self._boxes = np.ascontiguousarray(rows[:, 2:6].T)
-        self._areas = _areas(self._boxes)
         # The frames lie side by side on one axis, so one search finds the run of true boxes that a box can touch.
         self._bounds = rows[:, 2:5:2].min(initial=0), rows[:, 2:5:2].max(initial=0)
         self._lefts = self._along(self._frame, self._boxes[0])
@@ -127,22 +127,15 @@ class _OneClass:
         frame = np.searchsorted(self._frames, tracks[:, 0]).clip(max=len(self._frames) - 1)
         first = np.searchsorted(self._reach, self._along(frame, boxes[0]))
         spans = np.searchsorted(self._lefts, self._along(frame, boxes[2]), "right") - first
-        areas = _areas(boxes)
-        spans = np.where((self._frames[frame] == tracks[:, 0]) & (areas > _EPSILON), spans.clip(0), 0)
+        spans = np.where((self._frames[frame] == tracks[:, 0]) & (_areas(boxes) > _EPSILON), spans.clip(0), 0)
         parts = []
         for start in range(0, len(tracks), _BLOCK):
             block = slice(start, start + _BLOCK)
             span = spans[block]
             true = np.repeat(first[block] - (np.cumsum(span) - span), span) + np.arange(span.sum())
-            height = np.minimum(self._boxes[3].take(true), np.repeat(boxes[3, block], span))
-            height -= np.maximum(self._boxes[1].take(true), np.repeat(boxes[1, block], span))
-            level = np.flatnonzero(height > 0)
-            true, found = true.take(level), np.repeat(np.arange(start, start + len(span)), span).take(level)
-            width = np.minimum(self._boxes[2].take(true), boxes[2].take(found))
-            width -= np.maximum(self._boxes[0].take(true), boxes[0].take(found))
-            shared = width.clip(0) * height.take(level)
-            union = np.maximum(self._areas.take(true) + areas.take(found) - shared, _EPSILON)
-            parts.append(_Pairs(true, found, shared / union).at(shared > 0))
+            found = np.repeat(np.arange(start, start + len(span)), span)
+            overlap = array_iou(self._boxes.take(true, 1), boxes.take(found, 1))
+            parts.append(_Pairs(true, found, overlap).at(overlap > 0))
         return _Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _associate(self, pairs: _Pairs, ids: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from mpt_torch.offline.pipeline import parse_post
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.presets import numeric_changes
 from mpt_torch.tracking.settings import NUMERIC, Settings, Values, is_auto
+from mpt_torch.tracking.stages import stages_of
 from mpt_torch.tracking.step import step
 from mpt_torch.tracking.tracker import Tracker
 
@@ -100,9 +101,8 @@ def used_settings(plans: Sequence[Plan], stride: int) -> set[str]:
     state = Tracker(settings).init_state(1, 2, optional.embedding_dim)
     embeddings = torch.ones(1, 1, optional.embedding_dim) if optional.embedding_dim else None
     detections = Detections(torch.tensor([[[0.0, 0, 1, 1]]]), torch.ones(1, 1), embeddings=embeddings)
-    step(
-        settings, cast(Values, values), state, detections, torch.eye(3)[None] if optional.warps else None, torch.ones(1)
-    )
+    warp = torch.eye(3)[None] if optional.warps else None
+    step(stages_of(settings), settings, cast(Values, values), state, detections, warp, torch.ones(1))
     if post := parse_post(settings.post):
         # Post-processing reads a setting only where it has work for it, so it needs real tracks.
         plan = max(plans, key=lambda plan: (plan.clip.embeddings is not None, plan.crowd > 0, -plan.steps))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpt_torch.ops.boxes import array_intersection
+
 
 @dataclass
 class Scene:
@@ -137,9 +139,9 @@ def _sway(random: np.random.Generator, frames: int, size: tuple[int, int], amoun
 
 def _cover(boxes: np.ndarray) -> np.ndarray:
     """`[P, P]`: the share of person i that person j hides."""
-    sides = np.minimum(boxes[:, None, 2:], boxes[:, 2:]) - np.maximum(boxes[:, None, :2], boxes[:, :2])
+    shared = array_intersection(boxes.T[:, :, None], boxes.T[:, None])
     nearer = boxes[:, 3] > boxes[:, None, 3]
-    return (nearer * sides.clip(0).prod(2) / (boxes[:, 2:] - boxes[:, :2]).prod(1)[:, None]).clip(0, 1)
+    return (nearer * shared / (boxes[:, 2:] - boxes[:, :2]).prod(1)[:, None]).clip(0, 1)
 
 
 def _clutter(random: np.random.Generator, count: int, size: tuple[int, int], height: float) -> np.ndarray:

@@ -1,8 +1,9 @@
-"""What holds of an adaptive tracker's results online, and so must hold after post-processing too."""
+"""What holds of the default's results online, and so must hold after post-processing too."""
 
 import numpy as np
 
 from mpt_torch.offline.rows import BOX, LABEL, SOURCE, new_track, run_lengths
+from mpt_torch.tracking.changes import unread
 from mpt_torch.tracking.settings import Settings
 
 
@@ -27,6 +28,8 @@ def with_majority_labels(rows: np.ndarray, detections: np.ndarray) -> np.ndarray
 
 def inside_frame(rows: np.ndarray, detections: np.ndarray, settings: Settings) -> np.ndarray:
     """`rows` `[R, 9]` by track, with no edge outside the frame unless the detections at and around it are."""
+    if not settings.frame_width or "frame_width" in unread(settings):
+        return rows
     size = np.tile([settings.frame_width, settings.frame_height], 2)
     boxes = rows[:, BOX]
     outside = np.flatnonzero((((boxes < 0) | (boxes > size)) & (size > 0)).any(1))

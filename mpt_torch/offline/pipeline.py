@@ -52,4 +52,4 @@ def postprocess(tracks: Tensor, steps: Sequence[str], settings: Settings, eviden
     rows = by_track(tracks.numpy())
     for name in steps:
         rows = STEPS[name](rows, settings, evidence)
-    return torch.from_numpy(by_frame(inside_frame(rows, evidence.detections, settings) if settings.adaptive else rows))
+    return torch.from_numpy(by_frame(inside_frame(rows, evidence.detections, settings)))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-FRAME, ID, SCORE, LABEL, SOURCE = 0, 1, 6, 7, 8  # SOURCE is the detection's row in the input, or -1
-BOX = slice(2, 6)  # x1, y1, x2, y2
+from mpt_torch.tracking.columns import Track
+
+FRAME, ID, BOX, SCORE, LABEL, SOURCE = Track.FRAME, Track.ID, Track.BOX, Track.SCORE, Track.LABEL, Track.SOURCE
 
 
 def by_track(rows: np.ndarray) -> np.ndarray:

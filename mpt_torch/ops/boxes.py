@@ -7,6 +7,7 @@ coordinate is contiguous in memory. The two arguments broadcast: `[B, 4, N]` twi
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,19 @@ def iou(first: Tensor, second: Tensor) -> Tensor:
     """Intersection over union: `[B, 4, ...]` twice -> `[B, ...]`."""
     shared, union = intersection_and_union(first, second)
     return shared / union
+
+
+def array_intersection(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The shared area `[...]` of NumPy boxes `[4, ...]` that broadcast. On a few boxes, PyTorch's calls cost more."""
+    width, height = np.maximum(np.minimum(first[2:], second[2:]) - np.maximum(first[:2], second[:2]), 0)
+    return width * height
+
+
+def array_iou(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Their intersection over union, which is 0 for boxes without an area."""
+    shared = array_intersection(first, second)
+    union = (first[2] - first[0]) * (first[3] - first[1]) + (second[2] - second[0]) * (second[3] - second[1]) - shared
+    return shared / np.maximum(union, np.finfo(np.float32).tiny)
 
 
 def buffered_iou(first: Tensor, second: Tensor, margin: Tensor) -> Tensor:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mpt_torch.tracking import distances
-from mpt_torch.tracking.adaptation import distances as adaptive_distances
 from mpt_torch.tracking.crowds import nearby_pairs
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.distances import Pairs
@@ -27,10 +25,16 @@ class Association(NamedTuple):
 
 
 def associate(
-    settings: Settings, values: Values, state: State, seen: Observed, lost: Tensor, warp: Tensor | None, tiled: bool
+    affinities: Callable[[Pairs, Tensor], Tensor],
+    settings: Settings,
+    values: Values,
+    state: State,
+    seen: Observed,
+    lost: Tensor,
+    warp: Tensor | None,
+    tiled: bool,
 ) -> Association:
     """Match the predicted `state` with what is `seen`. `lost` `[B, N]` marks the tracks that the last step missed."""
-    affinities = (adaptive_distances if settings.adaptive else distances).affinities
     if tiled:
         tiles, pairs = nearby_pairs(settings, values, state, seen)
         affinity = affinities(pairs, tiles.rows(lost))

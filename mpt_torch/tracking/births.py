@@ -1,5 +1,6 @@
 """Which detections start tracks, and in which slots."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,6 @@ from torch import Tensor
 
 from mpt_torch.ops.boxes import all_pairs, intersection_and_union
 from mpt_torch.ops.tiles import pairs_that_can_touch
-from mpt_torch.tracking.adaptation.scores import may_start
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.matching import Matches
@@ -24,14 +24,9 @@ class Births(NamedTuple):
     overflow: Tensor  # [B] those that found no slot
 
 
-def newcomers(
-    settings: Settings, values: Values, state: State, seen: Observed, matches: Matches, tiled: bool
-) -> Tensor:
-    """`[B, M]`: confident detections that no track took and that no updated track covers."""
-    wanted = ~_taken(seen, matches.detection)
-    if settings.adaptive:  # what covers a candidate is weighed when it is confirmed
-        return wanted & may_start(values, seen)
-    wanted = wanted & seen.high & (seen.scores >= values["birth_score"])
+def may_start(settings: Settings, values: Values, state: State, seen: Observed, tiled: bool) -> Tensor:
+    """Mark `[B, M]` the confident detections that no updated track covers."""
+    wanted = seen.high & (seen.scores >= values["birth_score"])
     if settings.occlusion_aware_births:
         boxes = to_boxes(settings, state.motion.mean[0].detach())
         pairs = pairs_that_can_touch(tiled, boxes, state.ids > 0, seen.boxes, seen.usable)
@@ -40,13 +35,20 @@ def newcomers(
         if settings.class_aware and seen.labels is not None:
             limit = torch.where(pairs.rows(state.labels)[:, :, None] == pairs.columns(seen.labels)[:, None], limit, 2)
         wanted = wanted & (pairs.by_column((shared - limit * union).amax(1)) <= 0)
-    return wanted if matches.reserved is None else wanted & ~matches.reserved
+    return wanted
 
 
-def _taken(seen: Observed, index: Tensor) -> Tensor:
-    """`[B, M]`: the detections in `index` `[B, N]`."""
-    claims = (index >= 0).to(seen.scores.dtype)
-    return torch.zeros_like(seen.scores).scatter_reduce(1, index.clamp(min=0), claims, "amax") > 0
+def unmatched_detections(seen: Observed, matches: Matches) -> Tensor:
+    """Mark `[B, M]` the detections that no track took, and that no undecided track may yet take."""
+    claims = (matches.detection >= 0).to(seen.scores.dtype)
+    unmatched = torch.zeros_like(seen.scores).scatter_reduce(1, matches.detection.clamp(min=0), claims, "amax") <= 0
+    return unmatched if matches.reserved is None else unmatched & ~matches.reserved
+
+
+def give_ids(state: State, births: Births) -> State:
+    """Give each new track its stream's next id."""
+    ids = torch.where(births.detection >= 0, state.last_id[:, None] + births.number, state.ids)
+    return replace(state, ids=ids, last_id=state.last_id + births.total)
 
 
 def find_slots(wanted: Tensor, free: Tensor, tiled: bool = False) -> Births:

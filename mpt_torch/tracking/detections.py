@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils import _pytree as pytree
 
+from mpt_torch.tracking.columns import Predicted
 from mpt_torch.tracking.settings import Settings, Values
 
 # Outside these limits, squares of sizes leave float32's range.
@@ -67,9 +68,10 @@ class Observed(NamedTuple):
 
 def with_predictions(detections: Detections, packed: Tensor) -> Detections:
     """`detections` with the displacements, tracked boxes and adjacent IoU that lie side by side in `[..., 7]`."""
-    return replace(
-        detections, displacements=packed[..., :2], tracked_boxes=packed[..., 2:6], adjacent_iou=packed[..., 6]
+    shift, box, overlap = (
+        packed[..., at] for at in (Predicted.DISPLACEMENT, Predicted.TRACKED_BOX, Predicted.ADJACENT_IOU)
     )
+    return replace(detections, displacements=shift, tracked_boxes=box, adjacent_iou=overlap)
 
 
 def unit_boxes(like: Tensor) -> Tensor:

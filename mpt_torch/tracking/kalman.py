@@ -10,8 +10,9 @@ from mpt_torch.ops.boxes import iou
 from mpt_torch.ops.roots import sqrt
 from mpt_torch.ops.warps import usable_or_identity, warp_points
 from mpt_torch.tracking.coordinates import from_boxes, noise_variance, shape_coordinates, to_boxes
+from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.settings import Settings, Values
-from mpt_torch.tracking.state import Motion
+from mpt_torch.tracking.state import Motion, State, taken
 
 _MIN_DOUBT = 1e-6  # a score of 1 would leave no noise at all, and 0 / 0 in the gain
 _MIN_VARIANCE = 1e-10  # an empty slot has next to none, and a gradient divides by its square
@@ -81,16 +82,16 @@ def predict(settings: Settings, values: Values, motion: Motion, lost: Tensor, dt
     triangle = _triangle(orders)
     full = [[motion.covariance[triangle.index((min(i, j), max(i, j)))] for j in range(orders)] for i in range(orders)]
     half = [_extrapolate(row, dt) for row in full]
-    spread = [_extrapolate([row[j] for row in half], dt) for j in range(orders)]
+    propagated = [_extrapolate([row[j] for row in half], dt) for j in range(orders)]
     noise_scale = dt if motion.divergence is None else dt * (1 + motion.divergence)
     covariance = []
     for i, j in triangle:
-        entry = spread[i][j] if motion.fading is None else spread[i][j] * (1 + motion.fading)
+        entry = propagated[i][j] if motion.fading is None else propagated[i][j] * (1 + motion.fading)
         if i == j:
             entry = entry + noise_scale * noise_variance(settings, values, motion.mean[0], "process", i)
         covariance.append(entry)
     mean = tuple(_extrapolate(_preserved(settings, motion, lost, dt), dt))
-    trace = spread[0][0].sum(1, keepdim=True) if settings.fading else None
+    trace = propagated[0][0].sum(1, keepdim=True) if settings.fading else None
     return replace(motion, mean=mean, covariance=tuple(covariance), spread=trace)
 
 
@@ -109,6 +110,12 @@ def follow_camera(settings: Settings, motion: Motion, warp: Tensor) -> Motion:
     position = torch.cat([point, scale * motion.mean[0][:, 2:]], 1)
     mean = (position, *(mapped(rate, 1) for rate in motion.mean[1:]))
     return replace(motion, mean=mean, covariance=tuple(mapped(entry, 2) for entry in motion.covariance))
+
+
+def correct(settings: Settings, values: Values, state: State, seen: Observed, index: Tensor, lost: Tensor) -> State:
+    """Correct the tracks that have a detection, `index` `[B, N]`."""
+    motion = update(settings, values, state.motion, taken(seen.boxes, index), taken(seen.scores, index))
+    return replace(state, motion=choose(index >= 0, motion, state.motion))
 
 
 def update(settings: Settings, values: Values, motion: Motion, boxes: Tensor, scores: Tensor) -> Motion:

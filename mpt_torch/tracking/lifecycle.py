@@ -1,4 +1,4 @@
-"""When a track is confirmed, shown and ended."""
+"""When a track is confirmed and ended, where its hits decide."""
 
 from dataclasses import replace
 
@@ -7,14 +7,13 @@ from torch import Tensor
 
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.tracking.coordinates import to_boxes
+from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.settings import Settings, Values
-from mpt_torch.tracking.state import State
+from mpt_torch.tracking.state import State, taken
 
 
 def confirmed(settings: Settings, values: Values, state: State) -> Tensor:
     """`[B, N]`: the tracks that are not tentative."""
-    if settings.adaptive:
-        return state.ids > 0
     return state.hits >= (values["confirm_hits"] if settings.tentative else 0)
 
 
@@ -26,24 +25,34 @@ def first_hits(settings: Settings, values: Values, state: State, born: Tensor) -
     return torch.where(state.steps[:, None] < values["grace_steps"], hits * values["confirm_hits"].detach(), hits)
 
 
-def count_hits(settings: Settings, state: State, matched: Tensor, lost: Tensor) -> Tensor:
-    """`[B, N]` hits after a step that `matched` `[B, N]` some tracks, of which some were `lost` `[B, N]`."""
+def count_hits(settings: Settings, state: State, matched: Tensor, lost: Tensor) -> State:
+    """Count a hit for the `matched` `[B, N]` tracks and clear their age. `lost` `[B, N]` were missed the last time."""
+    hits = state.hits + matched
     if settings.reconfirm:  # SORT's streak leaves out a track's first detection, so a new streak starts at two
-        return torch.where(matched & lost, 2, state.hits + matched)
-    return state.hits + matched
+        hits = torch.where(matched & lost, 2, hits)
+    return replace(state, age=torch.where(matched, 0, state.age), hits=hits)
 
 
-def retire(settings: Settings, values: Values, state: State) -> State:
+def retire(settings: Settings, values: Values, state: State, former_ids: Tensor) -> State:
     """End the tracks that were lost for too long, and the tentative ones that were missed."""
     patience = values["max_age"]
-    if settings.adaptive or (settings.tentative and not settings.reconfirm):
+    if settings.tentative and not settings.reconfirm:
         patience = torch.where(confirmed(settings, values, state), patience, 0)
     return replace(state, ids=torch.where(state.age > patience, 0, state.ids))
 
 
-def remove_duplicates(settings: Settings, values: Values, state: State) -> State:
-    """Where a track that was just seen covers a lost one, keep the one that has been followed for longer."""
-    assert state.lifetime is not None
+def take_latest_label(state: State, seen: Observed, index: Tensor, born: Tensor) -> State:
+    """Give each track the class of its detection, `index` `[B, N]`. Free and `born` `[B, N]` slots forget theirs."""
+    labels = torch.where((state.ids != 0) & ~born, state.labels, 0)
+    if seen.labels is not None:
+        labels = torch.where(index >= 0, taken(seen.labels, index), labels)
+    return replace(state, labels=labels)
+
+
+def remove_duplicates(settings: Settings, values: Values, state: State, index: Tensor) -> tuple[State, Tensor]:
+    """Of a seen track and a lost one in the same place, end the shorter, and take it out of `index` `[B, N]`."""
+    if state.lifetime is None:  # it is kept only for this
+        return state, index
     boxes, alive = to_boxes(settings, state.motion.mean[0].detach()), state.ids > 0
     twins = iou(*all_pairs(boxes, boxes)) > values["duplicate_overlap"][:, :, None]
     twins = twins & (alive & (state.age == 0))[:, :, None] & (alive & (state.age > 0))[:, None]
@@ -51,15 +60,5 @@ def remove_duplicates(settings: Settings, values: Values, state: State) -> State
         twins = twins & (state.labels[:, :, None] == state.labels[:, None])
     followed = state.lifetime - state.age
     seen_wins = followed[:, :, None] > followed[:, None]
-    return replace(state, ids=torch.where((twins & seen_wins).any(1) | (twins & ~seen_wins).any(2), 0, state.ids))
-
-
-def shown(settings: Settings, values: Values, state: State, boxes: Tensor) -> Tensor:
-    """`[B, N]`: the tracks to report, given their `boxes` `[B, 4, N]`."""
-    visible = state.ids > 0
-    if settings.tentative and not settings.adaptive:
-        visible = visible & confirmed(settings, values, state)
-    if settings.output_filter:
-        width, height = (boxes[:, 2:] - boxes[:, :2]).unbind(1)
-        visible = visible & (width * height > values["min_area"]) & (width <= values["max_aspect"] * height)
-    return visible
+    ids = torch.where((twins & seen_wins).any(1) | (twins & ~seen_wins).any(2), 0, state.ids)
+    return replace(state, ids=ids), torch.where(ids > 0, index, -1)

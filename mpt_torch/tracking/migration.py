@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from mpt_torch.tracking.adaptation.statistics import no_statistics
+from mpt_torch.tracking.adaptation.statistics import allocate
 from mpt_torch.tracking.presets import load_preset
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.tracking.state import Motion, Standing, State
+from mpt_torch.tracking.state import Motion, State
 
 
 def upright_twin(structure: Mapping[str, Any], settings: Settings) -> Settings | None:
@@ -28,10 +28,10 @@ def from_upright(state: State) -> State:
     position, velocity = (part.clone() for part in state.motion.mean)
     position[:, 1] -= position[:, 3] / 2  # from the feet to the centre
     velocity[:, 2:] = 0  # `upright` never lets these act
-    spread, shared, speed = (part.clone() for part in state.motion.covariance)
-    shared[:, 2:] = speed[:, 2:] = 0
-    steady = torch.cat([velocity[:, :2], position[:, 2:]], 1)
-    motion = Motion((position, velocity), (spread, shared, speed), drift=torch.zeros_like(position), steady=steady)
-    zeros = torch.zeros_like(state.age)
-    standing = Standing(zeros, state.hits.clone(), zeros.long(), zeros.clone())
-    return replace(state, motion=motion, standing=standing, statistics=no_statistics(state.age))
+    position_variance, cross_covariance, velocity_variance = (part.clone() for part in state.motion.covariance)
+    cross_covariance[:, 2:] = velocity_variance[:, 2:] = 0
+    motion = Motion((position, velocity), (position_variance, cross_covariance, velocity_variance))
+    state = allocate(replace(state, motion=motion))
+    assert state.standing is not None
+    state.motion.steady, state.standing.votes = torch.cat([velocity[:, :2], position[:, 2:]], 1), state.hits.clone()
+    return state

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from mpt_torch.system.text import is_unicode, read_text
-from mpt_torch.tracking.changes import needs_fixed_tracker, warn_if_unread, with_implied
+from mpt_torch.tracking.changes import needs_fixed_tracker, unread, warn_if_unread, with_implied
 from mpt_torch.tracking.names import hint, likely, spelt_out
 from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
 
@@ -41,7 +41,7 @@ class Config:
     ) -> dict[str, float]:
         """The numeric settings of its own for a source that states this frame rate, and this height and width."""
         own = {"frame_rate": stated_rate} if stated_rate and not self.fixed_rate else {}
-        if size and self.settings.adaptive and not self.settings.frame_width:
+        if size and "frame_width" not in unread(self.settings) and not self.settings.frame_width:
             own |= {"frame_height": float(size[0]), "frame_width": float(size[1])}
         return own | dict(self.sequences.get(name, {}))
 

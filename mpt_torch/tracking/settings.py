@@ -18,8 +18,17 @@ Values = dict[str, Tensor]
 """The numeric settings by name, each `[B, 1]` or `[1, 1]`. The step adds `elapsed` and a stream's own estimates."""
 
 REFERENCE_RATE = 30.0  # `clock: seconds` counts frames of this rate, at which the papers chose their constants
-# How a threshold of `auto` is held: a fair guess for whoever reads it as a number, and one that nobody would type.
-AUTO = 2459 / 4096
+
+
+class _Auto(float):
+    """A threshold that is left to the tracker. Tensors hold it as a number that nobody would type."""
+
+    def __repr__(self) -> str:
+        return "auto"
+
+
+_AUTO_NUMBER = 2459 / 4096
+AUTO = _Auto(_AUTO_NUMBER)
 ADAPTIVE_PARTS = {
     **dict.fromkeys(["acceleration", "divergence_noise", "fading", "score_fusion", "overlap_gate", "reconfirm"], False),
     **dict.fromkeys(["postpone_missing", "postpone_surplus", "remove_duplicates"], False),
@@ -213,9 +222,14 @@ class Settings(BaseModel):
             value = spelt_out(value, choices + ["auto"] * (info.field_name in _THRESHOLDS))
         return AUTO if info.field_name in _THRESHOLDS and isinstance(value, str) and value == "auto" else value
 
-    @field_serializer(*_THRESHOLDS, when_used="json")
-    def _auto_by_name(self, value: float) -> float | str:
-        return "auto" if self.adaptive and is_auto(value) else value
+    @field_validator(*_THRESHOLDS)
+    @classmethod
+    def _auto_kept(cls, value: float) -> float:
+        return AUTO if is_auto(value) else value
+
+    @field_serializer(*_THRESHOLDS)
+    def _auto_dumped(self, value: float, info: Any) -> float | str:
+        return "auto" if info.mode == "json" and is_auto(value) else float(value)
 
     @model_validator(mode="after")
     def _parts_fit(self) -> "Settings":
@@ -266,13 +280,12 @@ NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.a
 
 def is_auto(threshold: Any) -> Any:
     """Whether a threshold, as a number or a tensor, is left to the tracker."""
-    return abs(threshold - AUTO) < 1e-6
+    return abs(threshold - _AUTO_NUMBER) < 1e-6
 
 
 def thresholds(settings: Settings) -> str:
     """The two thresholds with their values, for a message."""
-    shown = settings.model_dump(mode="json", include=set(_THRESHOLDS))
-    return f"birth_score ({shown['birth_score']}) and high_score ({shown['high_score']})"
+    return f"birth_score ({settings.birth_score}) and high_score ({settings.high_score})"
 
 
 def spelt_changes(changes: Mapping[Any, Any]) -> dict[str, Any]:

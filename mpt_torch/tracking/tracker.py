@@ -1,6 +1,5 @@
 """The step as a module."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -9,7 +8,6 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from mpt_torch.tracking import kalman
-from mpt_torch.tracking.adaptation.statistics import no_statistics
 from mpt_torch.tracking.appearance import empty_memory
 from mpt_torch.tracking.changes import read_by_step, with_implied
 from mpt_torch.tracking.checks import check_arguments
@@ -18,7 +16,8 @@ from mpt_torch.tracking.hypotheses.branching import no_hypotheses
 from mpt_torch.tracking.presets import as_asked, load_config, load_preset, numeric_changes
 from mpt_torch.tracking.report import velocities
 from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
-from mpt_torch.tracking.state import Standing, State, Tracks
+from mpt_torch.tracking.stages import Stages, stages_of
+from mpt_torch.tracking.state import State, Tracks
 from mpt_torch.tracking.step import step
 
 _LATER_SETTINGS = {"return_window", "max_return_distance", "frame_width", "frame_height"}
@@ -52,6 +51,10 @@ class Tracker(nn.Module):
         for name in NUMERIC:
             self.register_buffer(name, torch.tensor(getattr(self.settings, name)))
         self.set(**tensors)
+
+    @property
+    def _stages(self) -> Stages:
+        return stages_of(self.settings)
 
     @classmethod
     def from_preset(cls, name: str = "default", /, **overrides: Any) -> "Tracker":
@@ -101,10 +104,8 @@ class Tracker(nn.Module):
         dtype = torch.promote_types(dtype or reference.dtype, torch.float32)
         slots = torch.zeros(batch_size, capacity, dtype=dtype, device=device or reference.device)
         shapes = kalman.initiate(self.settings, self._values(slots), slots[:, None].expand(-1, 4, -1))
-        if self.settings.adaptive:
-            shapes = replace(shapes, drift=shapes.mean[0], steady=shapes.mean[0])
         with_memory = embedding_dim and self.settings.appearance_distance != "none"
-        return State(
+        state = State(
             ids=slots.long(),
             age=slots.clone(),
             hits=slots.clone(),
@@ -116,11 +117,8 @@ class Tracker(nn.Module):
             memory=empty_memory(self.settings, slots, embedding_dim) if embedding_dim and with_memory else None,
             lifetime=slots.clone() if self.settings.remove_duplicates else None,
             hypotheses=no_hypotheses(self.settings, slots, shapes) if self.settings.postpones else None,
-            standing=Standing(slots.clone(), slots.clone(), slots.long(), slots.clone())
-            if self.settings.adaptive
-            else None,
-            statistics=no_statistics(slots) if self.settings.adaptive else None,
         )
+        return self._stages.allocate(state)
 
     def velocity(self, state: State) -> Tensor:
         """`[B, N, 2]`: how fast each slot's box centre moves along x and y, in pixels a second.
@@ -169,7 +167,17 @@ class Tracker(nn.Module):
             The next `State`, and the `Tracks` of this frame.
         """
         check_arguments(self.settings, state, detections, warp, dt, active)
-        arguments = (self.settings, self._values(state.age), state, detections, warp, dt, active, return_affinity)
+        arguments = (
+            self._stages,
+            self.settings,
+            self._values(state.age),
+            state,
+            detections,
+            warp,
+            dt,
+            active,
+            return_affinity,
+        )
         device = state.age.device.type
         if device != "meta" and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):

@@ -4,7 +4,15 @@ import importlib
 import sys
 import warnings
 from types import ModuleType
-from unittest.mock import MagicMock
+
+
+class _AbsentOpenCV(ModuleType):
+    """Answers what those libraries ask as they load: they read constants, and turn OpenCV's threads off."""
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return 0 if name.isupper() else self if name == "ocl" else lambda *_: None
 
 
 def import_models(name: str) -> ModuleType:
@@ -18,7 +26,7 @@ def import_models(name: str) -> ModuleType:
         try:
             importlib.import_module("cv2")
         except ImportError:
-            sys.modules["cv2"] = MagicMock()
+            sys.modules["cv2"] = _AbsentOpenCV("cv2")
             try:
                 return importlib.import_module(name)
             finally:

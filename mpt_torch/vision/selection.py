@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpt_torch.ops.boxes import array_iou
+
 _SAME = 0.3  # IoU with a box of the last frame, above which a box may be the same person
 _RIVAL = 0.25  # IoU with a second one, above which that is in doubt
 _PATIENCE = 0.2  # seconds for which a box is remembered; whoever comes back later is embedded
@@ -48,7 +50,7 @@ def select(
     people = np.column_stack([boxes[clear], np.full((len(clear), 3), time), scores[clear]])
     chosen, taken = np.ones(len(clear), bool), np.zeros(len(known), bool)
     if len(known) and len(clear):
-        overlap = _overlaps(people[:, _BOX], known[:, _BOX])
+        overlap = array_iou(people[:, _BOX].T[:, :, None], known[:, _BOX].T[:, None])
         nearest = overlap.argmax(1)
         followed = (overlap.argmax(0)[nearest] == np.arange(len(clear))) & (overlap.max(1) > _SAME)
         close = overlap > _RIVAL
@@ -66,11 +68,3 @@ def select(
     mask = np.zeros(len(scores), bool)
     mask[clear[chosen]] = True
     return mask, Selection(time, level, (*people.tolist(), *missed.tolist()))
-
-
-def _overlaps(some: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`[M, N]` IoU. In NumPy, as PyTorch's cost for each call would be most of this module's."""
-    sides = np.minimum(some[:, None, 2:], others[:, 2:]) - np.maximum(some[:, None, :2], others[:, :2])
-    shared = np.maximum(sides, 0).prod(2)
-    areas = [(boxes[:, 2:] - boxes[:, :2]).prod(1) for boxes in (some, others)]
-    return shared / np.maximum(areas[0][:, None] + areas[1] - shared, 1e-12)

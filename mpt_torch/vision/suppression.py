@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.ops.boxes import array_iou
+
 
 def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: float) -> Tensor:
     """The indices, by falling score, of the `boxes` `[M, 4]` that no better one of their group `[M]` overlaps."""
@@ -16,12 +18,10 @@ def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: 
         return nms(wide + (groups * extent)[:, None], scores.double(), max_iou)
     # Importing torchvision takes as long as this loop does on thousands of frames.
     order = np.argsort(-scores.numpy(), kind="stable")
-    (x1, y1, x2, y2), group = boxes.numpy()[order].T.copy(), groups.numpy()[order]
-    area, waiting, kept = (x2 - x1) * (y2 - y1), np.ones(len(order), bool), []
+    ranked, group = boxes.numpy()[order].T.copy(), groups.numpy()[order]
+    waiting, kept = np.ones(len(order), bool), []
     while len(order) and waiting[best := waiting.argmax()]:
-        width = np.maximum(np.minimum(x2, x2[best]) - np.maximum(x1, x1[best]), 0)
-        shared = width * np.maximum(np.minimum(y2, y2[best]) - np.maximum(y1, y1[best]), 0)
-        waiting &= ~(shared > max_iou * (area + area[best] - shared)) | (group != group[best])
+        waiting &= ~(array_iou(ranked, ranked[:, best, None]) > max_iou) | (group != group[best])
         waiting[best] = False
         kept.append(best)
     return torch.from_numpy(order[kept])

@@ -89,8 +89,8 @@ def test_ids_that_were_swapped_at_a_crossing_are_swapped_back():
 
 
 def test_a_track_is_split_where_it_jumps_to_somebody_else():
-    result = linked(walk(1, range(1, 201)), walk(1, range(201, 401), y=300))
-    np.testing.assert_array_equal(result[:, ID], [1] * 200 + [2] * 200)
+    result = linked(walk(1, range(1, 201)), walk(1, range(201, 401), y=300), walk(2, range(201, 401)))
+    assert [set(result[abs(result[:, 3] - top) < 1, ID]) for top in (100, 300)] == [{1}, {2}]
 
 
 def test_what_link_cannot_judge_stays_as_the_tracker_had_it():
@@ -134,8 +134,10 @@ def test_a_track_is_extended_back_over_faint_detections_of_its_class():
 
 
 def test_a_brief_faint_track_is_dropped_and_a_brief_clear_one_is_not():
-    result = linked(walk(1, range(1, 101)), walk(2, [50, 51], y=400, score=0.6), walk(3, [70, 71], x=900, y=700))
-    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(100), 102, 103])
+    result = linked(
+        walk(1, range(1, 101)), walk(2, [50, 51, 52], y=400, score=0.6), walk(3, [70, 71, 72], x=900, y=700)
+    )
+    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(100), 103, 104, 105])
 
 
 def test_the_faint_end_of_a_track_is_dropped_and_a_faint_track_is_not():
@@ -218,8 +220,8 @@ def test_embeddings_of_a_lone_track_do_no_harm(frames, width):
 
 
 def test_frames_far_apart_cost_nothing():
-    result = linked(walk(1, [1, 2], speed=0), walk(2, [2e9, 2e9 + 1], speed=0), walk(3, [2**52], speed=0))
-    np.testing.assert_array_equal(result[:, ID], [1, 1, 2, 2, 3])
+    result = linked(walk(1, [1, 2], speed=0), walk(2, [2e9, 2e9 + 1, 2e9 + 2], speed=0), walk(3, [2**52], speed=0))
+    np.testing.assert_array_equal(result[:, ID], [1, 1, 2, 2, 2, 3])
 
 
 def test_identical_boxes_keep_their_ids():

@@ -105,7 +105,7 @@ def test_work_is_linear_in_the_length(broken, monkeypatch):
 
         monkeypatch.setattr(owner, name, counting)
 
-    counted(overlaps, "_iou", lambda a, b: a.shape[1])
+    counted(overlaps, "array_iou", lambda a, b: a.shape[1])
     counted(candidates, "_outline", lambda paths, side, part, now: len(side.frames[part]))
     counted(candidates, "_cost", lambda paths, ends, starts, end, start: len(end))
     counted(matching, "_solve", lambda bounds, later, gain: len(bounds) ** 2)

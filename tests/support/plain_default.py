@@ -51,26 +51,26 @@ class PlainDefault:
 
     def estimate(self):
         count, (weight, total, squares) = self.motion[0], self.scores
-        self.jitter = (self.motion[1:5] + 2 * prior.USUAL_JITTER) / (count + 2) + prior._LEAST_JITTER
-        self.speed = (self.motion[5:7] + 0.3 * prior._FIRST_SPEED) / (count + 0.3)
+        self.jitter = (self.motion[1:5] + 2 * prior.USUAL_JITTER) / (count + 2) + prior._MIN_JITTER
+        self.speed = (self.motion[5:7] + 0.3 * prior._PRIOR_SPEED) / (count + 0.3)
         self.to_anchor = np.eye(4)
         self.to_anchor[[0, 1], [2, 3]] = np.clip(-self.motion[7:9] / (self.motion[9:] + 0.005), -0.5, 0.5)
         self.to_centre = np.linalg.inv(self.to_anchor)
-        typical = max((total + 0.03 * prior._FIRST_SCORE) / (weight + 0.03), prior._LEAST_SCORE)
+        typical = max((total + 0.03 * prior._PRIOR_SCORE) / (weight + 0.03), prior._MIN_SCORE)
         deviation = np.sqrt(max(squares / weight - (total / weight) ** 2, 0)) if weight else 0
         sure, width = (
             typical - prior._SCORE_MARGIN * deviation,
             prior._SCORE_SPREAD * deviation + prior._SCORE_SHARE * typical,
         )
         self.confidence = lambda score: np.clip(1 + (score - sure) / width, 0, 1.1)
-        self.least = limits._WORTH_WATCHING if weight > 1 else 0
+        self.least = limits._MIN_CANDIDATE if weight > 1 else 0
 
     def predict(self, track):
         own, scale = self.settings, self.jitter / prior.USUAL_JITTER
         wander = own.position_noise * np.repeat([1, own.size_noise], 2) * scale
         turn = (
             own.velocity_noise
-            * np.repeat([1, noise._SIZE_VELOCITY], 2)
+            * np.repeat([1, noise._SIZE_VELOCITY_NOISE], 2)
             * np.hypot(scale, noise._DRIFT_NOISE * track.drift)
         )
         for axis, size in enumerate(track.sizes):
@@ -87,31 +87,33 @@ class PlainDefault:
         overlap = iou(track.box + np.r_[-margin, margin], row[:4] + np.r_[-margin, margin])
         misses = np.abs(self.to_anchor @ (centre_and_size(row[:4]) - track.mean[:, 0]))
         misses = (
-            misses / np.sqrt(spread + (self.jitter * track.sizes) ** 2) @ np.repeat([cost._OFFSET, cost._RESIZE], 2)
+            misses
+            / np.sqrt(spread + (self.jitter * track.sizes) ** 2)
+            @ np.repeat([cost._POSITION_COST, cost._SIZE_COST], 2)
         )
         reach = 4 * margin.prod() / track.mean[2:, 0].prod()
         distance = (
             1
             - overlap
-            + misses / (1 + misses / cost._SATURATION)
-            + cost._VAGUENESS * reach / (reach + cost._VAGUE_REACH)
+            + misses / (1 + misses / cost._MAX_RESIDUAL_COST)
+            + cost._UNCERTAINTY_COST * reach / (reach + cost._UNCERTAIN_AREA)
         )
         distance += own.score_weight * abs(self.confidence(track.score) - self.confidence(row[4]))
-        distance += cost._ABSENCE * (absent > 0) + cost._LONG_ABSENCE * absent / (absent + cost._ABSENCE_TIME)
+        distance += cost._LOST_COST * (absent > 0) + cost._LONG_LOST_COST * absent / (absent + cost._LONG_LOST_TIME)
         limit = np.interp(
             self.confidence(row[4]), [limits._UNTRUSTED, limits._TRUSTED], [own.max_low_distance, own.max_distance]
         )
-        return (max(1 - distance / limit, 0) * (overlap > 0) * (1 if track.id else cost._CANDIDATE)) ** 2
+        return (max(1 - distance / limit, 0) * (overlap > 0) * (1 if track.id else cost._CANDIDATE_WEIGHT)) ** 2
 
     def correct(self, track, row):
         trust, sizes = self.confidence(row[4]), track.sizes
         deviation = (
             self.settings.measurement_noise
-            * np.repeat([1, noise._SIZE_MEASUREMENT], 2)
+            * np.repeat([1, noise._SIZE_MEASUREMENT_NOISE], 2)
             * self.jitter
             / prior.USUAL_JITTER
         )
-        variance = (deviation * sizes) ** 2 * (1 + noise._DOUBT * max(1 - trust, 0))
+        variance = (deviation * sizes) ** 2 * (1 + noise._LOW_CONFIDENCE_NOISE * max(1 - trust, 0))
         raw = centre_and_size(row[:4]) - track.mean[:, 0]
         innovation, gains = (
             self.to_anchor @ raw,
@@ -121,7 +123,7 @@ class PlainDefault:
         track.covariance = track.covariance - gains[:, :, None] * track.covariance[:, None, 0]
         if track.age == 1 and track.hits >= 2:
             miss, raw = (
-                np.clip(innovation / sizes, -noise._OUTLIER * self.jitter, noise._OUTLIER * self.jitter),
+                np.clip(innovation / sizes, -noise._MAX_RESIDUAL * self.jitter, noise._MAX_RESIDUAL * self.jitter),
                 np.clip(raw / sizes, -0.3, 0.3),
             )
             track.drift += (miss - track.drift) / (1 + noise._DRIFT_MEMORY)
@@ -140,7 +142,7 @@ class PlainDefault:
 
     def begin(self, row, index):
         position = centre_and_size(row[:4])
-        speed = np.r_[noise._FIRST_SPEED * self.speed + noise._LEAST_FIRST_SPEED, 0, 0]
+        speed = np.r_[noise._INITIAL_SPEED_FACTOR * self.speed + noise._MIN_INITIAL_SPEED, 0, 0]
         deviations = np.column_stack([2 * self.jitter, speed]) * np.tile(position[2:], 2)[:, None]
         return Track(
             np.column_stack([position, np.zeros(4)]), np.array([np.diag(own**2) for own in deviations]), row[4], index
@@ -149,9 +151,11 @@ class PlainDefault:
     def is_ready(self, track, present):
         covers = [iou(track.box, other.box) for other in present if other.id or other.score > track.score]
         trust = self.confidence(track.score)
-        net = trust - birth._COVER_PENALTY * max(max(covers, default=0) - self.settings.max_overlap, 0)
-        added = birth._RATE * max(net - birth._NEUTRAL, birth._INSISTENT_RATE * (trust - birth._INSISTENT))
-        track.evidence = max(track.evidence + added * (track.hits > 1), 1 + 2 * (net - birth._AT_ONCE), 0)
+        net = trust - birth._OVERLAP_PENALTY * max(max(covers, default=0) - self.settings.max_overlap, 0)
+        added = birth._EVIDENCE_RATE * max(
+            net - birth._NEUTRAL, birth._RATE_DESPITE_OVERLAP * (trust - birth._DESPITE_OVERLAP)
+        )
+        track.evidence = max(track.evidence + added * (track.hits > 1), 1 + 2 * (net - birth._CONFIRMS_AT_ONCE), 0)
         return track.evidence >= 1
 
     def update(self, rows):

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from mpt_torch.engines.flat_step import Engine, FlatStep
-from mpt_torch.engines.onnx.model import to_model
 from mpt_torch.engines.onnx.recording import Block, Call, record_step
 from mpt_torch.system.devices import first_line
 from mpt_torch.system.onnx_runtime import open_session
@@ -38,6 +37,8 @@ def onnx_engine(step: FlatStep) -> Engine | None:
 
 
 def _open(step: FlatStep) -> Engine:
+    from mpt_torch.engines.onnx.model import to_model  # only now, as the `onnx` package is slow to load
+
     recording, axes = record_step(step)
     block, writes = _without_writes(recording)
     session = open_session(to_model(block, axes))

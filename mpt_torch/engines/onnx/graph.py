@@ -8,9 +8,14 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
+from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from mpt_torch.engines.onnx import messages
 from mpt_torch.engines.onnx.recording import Size, UntranslatableError, Value
+
+
+def element_type(dtype: torch.dtype) -> int:
+    """ONNX's number for a type."""
+    return helper.np_dtype_to_tensor_dtype(torch.empty(0, dtype=dtype, device="cpu").numpy().dtype)
 
 
 class Node(NamedTuple):
@@ -27,7 +32,7 @@ class Graph:
     """Nodes in order. Tensors are known by their names."""
 
     def __init__(self) -> None:
-        self.constants: dict[str, bytes] = {}
+        self.constants: dict[str, TensorProto] = {}
         self._nodes: list[Node] = []
         self._names = (f"n{number}" for number in itertools.count())
         self._made: ChainMap[object, tuple[str, ...]] = ChainMap()
@@ -66,12 +71,14 @@ class Graph:
         key = (repr(content), dtype)
         if key not in self._literals:
             self._literals[key] = name = self.name()
-            self.constants[name] = messages.tensor(name, content, dtype)
+            self.constants[name] = numpy_helper.from_array(
+                torch.tensor(content, dtype=dtype, device="cpu").numpy(), name
+            )
         return self._literals[key]
 
     def cast(self, name: str, source: torch.dtype, target: torch.dtype) -> str:
         """A tensor of type `source` as `target`."""
-        return name if source == target else self.op("Cast", name, to=messages.ELEMENT_TYPES[target])
+        return name if source == target else self.op("Cast", name, to=element_type(target))
 
     def typed(self, operand: Value | Size | float, dtype: torch.dtype) -> str:
         """A tensor, a size or a number as a tensor of `dtype`."""
@@ -125,11 +132,12 @@ def _line_through(xs: Sequence[int], ys: Sequence[int]) -> tuple[int, int] | Non
     return (slope, offset) if all(slope * x + offset == y for x, y in zip(xs, ys, strict=True)) else None
 
 
-def needed(nodes: Sequence[Node], outputs: Sequence[str]) -> tuple[list[bytes], frozenset[str]]:
+def needed(nodes: Sequence[Node], outputs: Sequence[str]) -> tuple[list[NodeProto], frozenset[str]]:
     """The nodes that `outputs` depend on, and every name that they read."""
     wanted, kept = set(outputs), []
     for node in reversed(nodes):
         if not wanted.isdisjoint(node.outputs):
             wanted.update(node.inputs, node.reads)
-            kept.append(messages.node(node.kind, node.inputs, node.outputs, node.attributes))
+            # Older runtimes fail to fuse nodes without names.
+            kept.append(helper.make_node(node.kind, node.inputs, node.outputs, node.outputs[0], **node.attributes))
     return kept[::-1], frozenset(wanted)

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from onnx import NodeProto, ValueInfoProto, helper
 
-from mpt_torch.engines.onnx import arithmetic, indexing, messages
-from mpt_torch.engines.onnx.graph import Graph, Node, needed
+from mpt_torch.engines.onnx import arithmetic, indexing
+from mpt_torch.engines.onnx.graph import Graph, Node, element_type, needed
 from mpt_torch.engines.onnx.recording import Block, Call, Loop, Size, UntranslatableError, Value
 
 _RULES = arithmetic.RULES | indexing.RULES
+_OPSET, _IR = 18, 8
 
 
 def to_model(block: Block, axes: Mapping[Size, str], inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> bytes:
@@ -20,12 +22,15 @@ def to_model(block: Block, axes: Mapping[Size, str], inputs: Sequence[str] = (),
     nodes, read = translator.translate(block, inputs, outputs)
     constants = [tensor for name, tensor in translator.graph.constants.items() if name in read]
     signature = _declared(inputs, block.inputs, axes), _declared(outputs, block.outputs, axes)
-    return messages.model(messages.graph("step", nodes, *signature, constants))
+    graph, opsets = helper.make_graph(nodes, "step", *signature, constants), [helper.make_opsetid("", _OPSET)]
+    return helper.make_model(graph, producer_name="mpt_torch", ir_version=_IR, opset_imports=opsets).SerializeToString()
 
 
-def _declared(names: Sequence[str], values: Sequence[Value], axes: Mapping[Size, str]) -> list[bytes]:
+def _declared(names: Sequence[str], values: Sequence[Value], axes: Mapping[Size, str]) -> list[ValueInfoProto]:
     return [
-        messages.declaration(name, dtype, [axes.get(size) if isinstance(size, Size) else size for size in shape])
+        helper.make_tensor_value_info(
+            name, element_type(dtype), [axes.get(size) if isinstance(size, Size) else size for size in shape]
+        )
         for name, (_, dtype, shape) in zip(names, values, strict=True)
     ]
 
@@ -37,7 +42,7 @@ class _Translator:
 
     def translate(
         self, block: Block, inputs: Sequence[str], outputs: Sequence[str]
-    ) -> tuple[list[bytes], frozenset[str]]:
+    ) -> tuple[list[NodeProto], frozenset[str]]:
         with self.graph.scope() as nodes:
             self._bind(block.inputs, inputs)
             for call in block.calls:
@@ -71,7 +76,7 @@ class _Translator:
         inputs, outputs, results = ([graph.name() for _ in own] for own in (parameters, body.outputs, loop.results))
         nodes, read = self.translate(body, inputs[2:], outputs)
         signature = _declared(inputs, parameters, {}), _declared(outputs, body.outputs, {})
-        subgraph = messages.graph("body", nodes, *signature, [])
+        subgraph = helper.make_graph(nodes, "body", *signature)
         start = (value.name for value in self._renamed(loop.start))
         graph.add(Node("Loop", ("", *start), tuple(results), {"body": subgraph}, read))
         return results

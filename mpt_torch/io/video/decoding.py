@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mpt_torch.io.video.damage import ReadLog
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, WHOLE, Footage, Frame, Span
-from mpt_torch.io.video.gaps import ReadLog
 from mpt_torch.io.video.image_folders import decode_pictures, probe_pictures
 from mpt_torch.io.video.video_files import decode_video, probe_video
 

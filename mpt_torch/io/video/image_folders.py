@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
+from mpt_torch.io.video.damage import HINT, ReadLog
 from mpt_torch.io.video.frames import IMAGE_SUFFIXES, Footage, Frame, Span, check_size, fit_into, too_large
-from mpt_torch.io.video.gaps import HINT, ReadLog
 from mpt_torch.system.listing import children
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "PPM")  # none of them starts another program

@@ -11,11 +11,9 @@ from av.container import InputContainer
 from av.video.frame import PictureType
 
 from mpt_torch.io.video.clock import Clock, nominal_rate
+from mpt_torch.io.video.damage import HINT, PacketDecoder, ReadLog, shortfall
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Footage, Frame, Span, check_size
-from mpt_torch.io.video.gaps import HINT, ReadLog
 from mpt_torch.io.video.orientation import Upright
-from mpt_torch.io.video.packets import PacketDecoder
-from mpt_torch.io.video.truncation import shortfall
 
 _SEEKABLE = ("mov", "matroska")  # these have an index, and a time stamp for every frame
 _SEEK_MARGIN = 1  # seconds; frames just before a key frame can depend on the one before it

@@ -21,14 +21,9 @@ _TURNED = [1, 0, 3, 2]  # a box with x and y swapped
 
 
 def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
-    """The whole default post-processing of one video's `rows` from `by_track`.
-
-    After an adaptive tracker it also makes no assumption about the view, and gives each track one class.
-    """
+    """The whole default post-processing of one video's `rows` from `by_track`. It gives each track one class."""
     if len(evidence.detections):
         rows = _as_detected(rows, evidence.detections)
-    if not settings.adaptive:
-        return _mend(rows, settings, evidence)
     rows = with_majority_labels(rows, evidence.detections)
     if Paths(rows, Camera(evidence, rows[:, BOX]), evidence, settings).moves_vertically:
         rows = _turned(_mend(_turned(rows), settings, _turned_evidence(evidence)))
@@ -42,9 +37,8 @@ def _mend(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarra
     embeddings = evidence.embeddings if len(evidence.detections) and settings.appearance_distance != "none" else None
     rows = relink(follow(rows), embeddings)
     kept = without_clutter(rows, evidence.stride, settings.frame_rate)
-    if settings.adaptive:
-        kept = without_flashes(kept, evidence.stride, settings.frame_rate)
-    if settings.adaptive and is_auto(settings.birth_score):
+    kept = without_flashes(kept, evidence.stride, settings.frame_rate)
+    if is_auto(settings.birth_score):
         kept = without_fixtures(follow(kept))
     detected = follow(kept)
     whole = follow(fill(extend(detected, spare_detections(rows, settings, evidence)), detected))

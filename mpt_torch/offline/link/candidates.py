@@ -13,8 +13,7 @@ _HORIZON = 3.0  # seconds
 # The terms of a link's log odds.
 _PRIOR = 9.5
 _STAY = 1.75  # for the logarithm of a track's mean life in seconds: where newcomers are rare, links are likely
-_KEPT = 1.8  # for the link that the tracker made
-_KEPT_ADAPTIVE = 2.6  # likewise; an adaptive tracker already weighs its links as this video calls for
+_KEPT = 2.6  # for the link that the tracker made
 _DELAY = 0.7  # against the logarithm of the gap in steps
 _TAIL = 4.0  # against the logarithm of 1 + misfit: Student's t, since boxes next to an occlusion can be far off
 
@@ -62,7 +61,7 @@ def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, least: 
         end, start = _nearby(paths, ends, starts, slice(begin, begin + _BLOCK))
         last, first = ends.rows[end], starts.rows[start]
         kept = (first == last + 1) & (paths.track[first] == paths.track[last])
-        gain = prior + (_KEPT_ADAPTIVE if paths.adaptive else _KEPT) * kept - _cost(paths, ends, starts, end, start)
+        gain = prior + _KEPT * kept - _cost(paths, ends, starts, end, start)
         worth = ((gain > least) & (kept | (labels[last] == labels[first]))).nonzero()[0]
         found.append((ends.pieces[end[worth]], starts.pieces[start[worth]], gain[worth]))
     return Links(*(np.concatenate(part) for part in zip(*found, strict=True)))

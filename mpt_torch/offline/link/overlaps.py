@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpt_torch.offline.rows import spread
+from mpt_torch.ops.boxes import array_iou
 
 _PAIRS = 1 << 18  # compared at once
 
@@ -32,14 +33,8 @@ class BoxIndex:
             query, place = spread(counts[start:stop])
             query += start
             other = self.order[first[query] + place]
-            overlap = _iou(boxes.take(query, 1), self.boxes.take(other, 1))
+            overlap = array_iou(boxes.take(query, 1), self.boxes.take(other, 1))
             close = np.flatnonzero(overlap > least)
             close = close[frames[query[close]] == self.frames[other[close]]]  # keys blur at huge frame numbers
             found.append((query[close], other[close], overlap[close]))
         return tuple(np.concatenate(part) for part in zip(*found, strict=True))
-
-
-def _iou(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    width, height = np.maximum(np.minimum(a[2:], b[2:]) - np.maximum(a[:2], b[:2]), 0)
-    shared = width * height
-    return shared / ((a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1]) - shared)

@@ -15,7 +15,7 @@ AXES = [0, 1, 1]  # the image axis of each coordinate before the width
 
 _MEMORY = 0.4  # seconds over which a heading forgets
 _USUAL_BEND = np.array([0.1, 0.04, 0.05, 0.08])  # counts as ten rows, for clips too short to tell
-_CARRY = np.array([1, 0.5, 0.5, 0])[:, None]  # how much of a velocity lasts: the rest is gait, pose or occlusion
+_LEAST_CARRY = 0.5  # of a vertical velocity, which lasts; the rest is gait, pose or occlusion
 _SCORE_POWER = 4  # a low score mostly means that part of the person is hidden, and the box is off
 _RIDGE = 0.02  # draws the velocity of a few rows towards 0
 _CONTEXT = 12  # rows that a heading is fitted to
@@ -41,7 +41,7 @@ class Paths:
 
     def __init__(self, rows: np.ndarray, camera: Camera, evidence: Evidence, settings: Settings) -> None:
         self.rows, self.camera, self.stride, self.frame_rate = rows, camera, evidence.stride, settings.frame_rate
-        self.evidence, self.adaptive = evidence, settings.adaptive
+        self.evidence = evidence
         self.frames, self.boxes = rows[:, FRAME].copy(), rows[:, BOX].T.copy()
         self.times = evidence.times(self.frames)
         self.breaks = new_track(rows)
@@ -109,10 +109,8 @@ class Paths:
     @cached_property
     def carry(self) -> np.ndarray:
         """`[4, 1]` how much of a velocity lasts. Seen from above, it lasts up and down the image as it does across."""
-        if not self.adaptive:
-            return _CARRY
         before, after = (moves[TOP] + moves[BOTTOM] for moves in self._half_seconds)
-        lasting = float(np.clip((before @ after + 0.01) / (before @ before + 0.01), _CARRY[TOP, 0], 1))
+        lasting = float(np.clip((before @ after + 0.01) / (before @ before + 0.01), _LEAST_CARRY, 1))
         return np.array([1, lasting, lasting, 0])[:, None]
 
     def context(self, at: np.ndarray, direction: int, seconds: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

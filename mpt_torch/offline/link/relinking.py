@@ -20,7 +20,7 @@ def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
     if embeddings is not None:
         links.gain[:] += Appearance(paths, embeddings).log_odds(lasts[links.earlier], firsts[links.later])
     previous = predecessors(links, paths.times[lasts], horizon(paths))
-    return joined(paths, firsts, lengths, _uncut(paths, firsts, previous) if paths.adaptive else previous)
+    return joined(paths, firsts, lengths, _uncut(paths, firsts, previous))
 
 
 def _uncut(paths: Paths, firsts: np.ndarray, previous: np.ndarray) -> np.ndarray:
