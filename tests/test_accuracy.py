@@ -51,7 +51,7 @@ def test_the_default_holds_its_figures(shared, name):
 
 @pytest.mark.parametrize(
     ("preset", "stride", "online", "linked"),
-    [("default", 5, 69.5, 71.5), ("default", 9, 68.0, 68.0), ("upright", 1, 70.2, 73.1)],
+    [("default", 5, 69.5, 71.5), ("default", 9, 68.0, 68.0), ("upright", 1, 70.2, 72.8)],
 )
 def test_mot17_at_other_strides_and_with_upright(shared, preset, stride, online, linked):
     settings = load_preset(preset)

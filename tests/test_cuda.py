@@ -68,15 +68,16 @@ def test_an_exported_package(tmp_path):
 
 def test_the_networks_in_half_precision(shared):
     from mpt_torch.io.video.decoding import read_frames
-    from mpt_torch.vision.detector import Detector
-    from mpt_torch.vision.embedder import Embedder
+    from mpt_torch.vision.embedder import TorchreidEmbedder
+    from mpt_torch.vision.yolox import YoloxDetector
 
     images = [torch.from_numpy(next(read_frames(shared / "data/MOT15/PETS09-S2L1/video.avi"))[1])]
     found = [
-        Detector(None, shared / "weights/yolox_nano_coco.pth", device)(images, 0.6)[0] for device in (DEVICE, "cpu")
+        YoloxDetector(None, shared / "weights/yolox_nano_coco.pth", device)(images, 0.6)[0]
+        for device in (DEVICE, "cpu")
     ]
     assert len(found[1]) > 0
     np.testing.assert_allclose(*(rows[rows[:, 0].argsort(), :4].cpu() for rows in found), atol=2)
     weights, boxes = shared / "weights/osnet_x0_25_msmt17.pth", [found[1][:, :4]]
-    features = [Embedder(None, weights, device)(images, boxes)[0].cpu().float() for device in (DEVICE, "cpu")]
+    features = [TorchreidEmbedder(None, weights, device)(images, boxes)[0].cpu().float() for device in (DEVICE, "cpu")]
     assert torch.cosine_similarity(*features).min() > 0.99

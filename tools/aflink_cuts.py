@@ -6,12 +6,10 @@ import numpy as np
 import typer
 
 from mpt_torch.io.tables.mot import read_warps
-from mpt_torch.offline.aflink.linking import join_tracks
-from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.stabilisation import Stabiliser
-from mpt_torch.offline.aflink.tracklets import MAX_GAP
+from mpt_torch.offline.aflink.linking import Stabiliser, join_tracks
+from mpt_torch.offline.aflink.network import MAX_GAP, SHIPPED_WEIGHTS, AFLink, load_aflink
 from mpt_torch.offline.rows import BOX, ID, SOURCE, by_track, run_lengths
-from mpt_torch.training.sequences import labelled_sequences
+from mpt_torch.training.clips import labelled_sequences
 
 
 def cut_tracks(truth: np.ndarray, random: np.random.Generator, jitter: float) -> np.ndarray:

@@ -13,8 +13,9 @@ from dataclasses import is_dataclass
 from pathlib import Path
 
 import mpt_torch
+from mpt_torch.options import choices_of
 from mpt_torch.tracking.presets import load_preset
-from mpt_torch.tracking.settings import NUMERIC, Settings, choices_of
+from mpt_torch.tracking.settings import NUMERIC, Settings
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs/reference"
 SETTINGS = """# Settings

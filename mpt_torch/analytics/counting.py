@@ -11,12 +11,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from mpt_torch.analytics.discovery import find_results, with_videos
 from mpt_torch.analytics.events import MARGIN, Anchor
 from mpt_torch.analytics.overview import Overview
-from mpt_torch.analytics.region_files import read_regions
-from mpt_torch.analytics.regions import Regions, RegionsBySource, named_points
-from mpt_torch.analytics.results import Entry, load_result
+from mpt_torch.analytics.regions import Regions, RegionsBySource, named_points, read_regions
+from mpt_torch.analytics.results import Entry, find_results, load_result, with_videos
 from mpt_torch.analytics.tables import COLUMNS, Rows, arrow_table, csv_tables, readable
 from mpt_torch.analytics.tally import Rules, Tally
 from mpt_torch.system.messages import explain

@@ -1,5 +1,10 @@
-"""A result as counting needs it: sorted by track, with its times and its video where they can be found."""
+"""Finding the results to count, and reading each with its times and its picture."""
 
+import os
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -7,15 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.archive.provenance import provenance_of
-from mpt_torch.archive.recorded import frame_times, read_recorded
-from mpt_torch.io.sources.discovery import Source, read_sequence
+from mpt_torch.analytics.tables import is_count_table, readable
+from mpt_torch.archive.records import frame_times, provenance_of, read_recorded
+from mpt_torch.io.sources.discovery import Source, find_sources, read_sequence
+from mpt_torch.io.sources.source import table_kind
 from mpt_torch.io.tables import mot
-from mpt_torch.io.tables.results import NAME_FIELD
+from mpt_torch.io.tables.results import NAME_FIELD, SUFFIXES
+from mpt_torch.system.listing import children
+from mpt_torch.system.messages import why_missing
+from mpt_torch.tracking.columns import Track
 
 NO_TIME = "no time is known, so frames are counted; for seconds, give --frame-rate or name the video with --videos"
 NO_VIDEO = "the video is gone or cannot be read; if it has moved, name it with --videos"
 _FAR = 1e9  # pixels
+_SUFFIXES = {*SUFFIXES.values(), ".tsv"}
 
 
 class Entry(NamedTuple):
@@ -75,7 +85,9 @@ def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool
     source, record = entry.source, provenance_of(path) if path else None
     read = read_recorded(path, record) if path else _from_arrow(entry.tracks)
     if path and is_truth(path):
-        read = mot.Result(read.tracks[read.tracks[:, 6] != 0], None, read.class_names)  # the rows to be considered
+        read = mot.Result(
+            read.tracks[read.tracks[:, Track.SCORE] != 0], None, read.class_names
+        )  # the rows to be considered
         source = source or read_sequence(path.absolute().parents[1])
     elif record and not source and Path(record.source).is_dir():
         source = read_sequence(Path(record.source))
@@ -122,16 +134,82 @@ def _from_arrow(table: pa.Table) -> mot.Result:
 
 def _sorted(name: str, read: mot.Result) -> Result:
     tracks, notes = read.tracks, []
-    if len(tracks) and (tracks[:, 1] < 0).all():
+    if len(tracks) and (tracks[:, Track.ID] < 0).all():
         raise ValueError("its rows have no ids, so they are detections; run `mpt track` on them first")
-    sound = (np.abs(tracks[:, 2:6]) < _FAR).all(1) & (np.abs(tracks[:, [0, 1, 7]]) < 2**53).all(1)
-    rows = np.flatnonzero(sound & (tracks[:, 1] >= 0))
+    sound = (np.abs(tracks[:, Track.BOX]) < _FAR).all(1) & (np.abs(tracks[:, [0, 1, 7]]) < 2**53).all(1)
+    rows = np.flatnonzero(sound & (tracks[:, Track.ID] >= 0))
     if len(rows) < len(tracks):
         notes.append("rows without an id or without a finite box were left out")
-    rows = rows[np.lexsort((tracks[rows, 0], tracks[rows, 1]))]
+    rows = rows[np.lexsort((tracks[rows, Track.FRAME], tracks[rows, Track.ID]))]
     if (repeated := ~np.diff(tracks[rows, :2], axis=0, prepend=np.nan).astype(bool).any(1)).any():
         notes.append("an id has two boxes in one frame, and only the first was used")
         rows = rows[~repeated]
     frames, ids, classes = (tracks[rows, column].astype(np.int64) for column in (0, 1, 7))
     times = None if read.times is None else read.times[rows]
-    return Result(name, frames, ids, tracks[rows, 2:6], classes, times, dict(read.class_names), notes=notes)
+    return Result(name, frames, ids, tracks[rows, Track.BOX], classes, times, dict(read.class_names), notes=notes)
+
+
+def find_results(paths: Sequence[Path]) -> list[Entry]:
+    """The files `paths`, and the results that lie directly in the folders among them, each with a name of its own."""
+    found: dict[Path, Path] = {}
+    for given in paths:
+        if not given.exists():
+            raise FileNotFoundError(why_missing(given))
+        for path in _results_in(given) if given.is_dir() else [given]:
+            found.setdefault(path.resolve(), path)
+    kept = _newest_formats(list(found.values()))
+    return [Entry(_spelt(name), path) for name, path in zip(_names(kept), kept, strict=True)]
+
+
+def with_videos(entries: list[Entry], videos: Sequence[Path]) -> list[Entry]:
+    """Give each entry the source of its name among `videos`. One result and one source need not share a name."""
+    sources = {_spelt(source.name): source for source in find_sources(videos)}
+    if len(entries) == len(sources) == 1:
+        return [entries[0]._replace(source=sources.popitem()[1])]
+    paired = [entry._replace(source=sources.get(entry.name)) for entry in entries]
+    _warn("no video has the name of", [entry.name for entry in paired if entry.source is None])
+    return paired
+
+
+def _spelt(name: str) -> str:
+    """macOS stores an accent apart from its letter, and a user types them as one."""
+    return unicodedata.normalize("NFC", readable(name))
+
+
+def _warn(what: str, names: list[str]) -> None:
+    if names:
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        warnings.warn(f"{what} {', '.join(names[:3])}{more}", stacklevel=4)
+
+
+def _results_in(folder: Path) -> list[Path]:
+    tables = [path for path in children(folder, _SUFFIXES) if path.is_file() and not is_count_table(path)]
+    strays = {path for path in tables if path.suffix != ".xml" and path.stem != "gt" and table_kind(path) == "stray"}
+    if not (results := [path for path in tables if path not in strays]):
+        raise ValueError(f"{folder} holds no results; name the folder that `mpt track` wrote to, or its files")
+    _warn("skipped what is no result:", sorted(path.name for path in strays))
+    return results
+
+
+def _newest_formats(paths: list[Path]) -> list[Path]:
+    """A source that was tracked twice, to two formats, must not count twice."""
+    newest: dict[Path, Path] = {}
+    for path in paths:
+        other = newest.setdefault(key := path.absolute().with_suffix(""), path)
+        if path is not other and path.stat().st_mtime_ns > other.stat().st_mtime_ns:
+            newest[key] = path
+    kept = set(newest.values())
+    _warn("a newer result in another format is counted in place of", [path.name for path in paths if path not in kept])
+    return list(newest.values())
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """Their stems. Where those collide, as many folders stand in front as tell them apart."""
+    places = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100 (links keep their own names)
+    parts = [(place.parents[1] if is_truth(place) else place.with_suffix("")).parts[1:] for place in places]
+    names = [own[-1] for own in parts]
+    for depth in range(2, max(map(len, parts)) + 1):
+        counts = Counter(names)
+        names = ["_".join(own[-depth:]) if counts[name] > 1 else name for name, own in zip(names, parts, strict=True)]
+    counts = Counter(names)
+    return [str(path) if counts[name] > 1 else name for name, path in zip(names, paths, strict=True)]

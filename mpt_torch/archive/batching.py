@@ -13,7 +13,6 @@ from mpt_torch.archive.faults import isolate_fault, run_isolating_faults
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Tally
 from mpt_torch.archive.publishing import publish_sequence, publish_tracks
-from mpt_torch.archive.stored_detections import read_stored
 from mpt_torch.archive.video import Video
 from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Plan, plan_clip
@@ -38,7 +37,7 @@ _DECODER_THREADS = 8  # each holds frames of its own
 
 
 def frames_at_once(job: Job) -> int:
-    """The most videos that give frames to a batch of the networks."""
+    """Give the most videos that feed a batch of the networks."""
     on_cpu = torch.device(job.device).type == "cpu"
     return job.batch or (max(_FRAMES_AT_ONCE, torch.get_num_threads()) if on_cpu else _FRAMES_AT_ONCE * _GPU_FACTOR)
 
@@ -53,11 +52,10 @@ class Batcher:
         self._waiting: deque[Task] = deque()
         self._decoder_threads = 1
         self._videos: list[Video] = []
-        self._readers: dict[Video, VideoReader] = {}
         self._engines: dict[tuple[object, ...], tuple[str, bool | None]] = {}  # the step's device, and `compile`
 
     def run(self, tasks: Sequence[Task]) -> None:
-        """Stored detections go first, since they take no time; and the largest first, so that none is left alone."""
+        """Run the tasks: stored detections first, as they take no time; the largest first, so none is left alone."""
         tasks = sorted(tasks, key=lambda task: -task.weight)
         try:
             self._run_stored([task for task in tasks if not self.job.decodes(task.source)])
@@ -75,7 +73,7 @@ class Batcher:
             steps: float = longest
             longest = min(2 * longest, _MOST_STEPS)
             if self._cost() > budget:
-                steps = min(steps, budget / sum(video.crowd * video.row_cost for video in self._videos))
+                steps = min(steps, budget / sum(video.reader.crowd * video.row_cost for video in self._videos))
             self._track(steps)
             self._settle()
 
@@ -100,76 +98,68 @@ class Batcher:
             # The last few videos give more frames each, so that the batch stays full.
             self._look(size // max(len(self._videos), 1))
             batches += 1
-            if batches % period == 0 or any(v.complete or checkpoints.is_due(v) for v in self._videos):
+            if batches % period == 0 or any(video.reader.complete or video.checkpoint_is_due for video in self._videos):
                 with one_thread():
                     self._track()
             self._settle()
 
     def _open(self, task: Task) -> None:
-        video, needs = Video(self.job, task), self.job.needs(task.source)
-        self._videos.append(video)
+        self._videos.append(video := Video(self.job, task))
         with isolate_fault(video), self.stopwatch("reading"):
-            read_stored(video, needs)
-            if self.job.tracks:
-                video.add_spool("tracks", 9, made=True)
-            if self.job.tracks and self.job.config.settings.postpones:
-                video.add_spool("revisions", 9, made=True)
-            if self.job.decodes(task.source):
-                from mpt_torch.archive.video_reader import VideoReader  # only now, as it loads FFmpeg
-
-                self._readers[video] = VideoReader(video, needs)
-            else:
-                video.set_frame_rate(task.source.frame_rate)
-                video.complete = True
-        if reader := self._readers.get(video):
-            reader.equip(self.perception)
+            video.reader.open()
+        if video.footage and not video.error:
+            video.footage.equip(self.perception)
         if not video.error:
             with isolate_fault(video), self.stopwatch("reading"):
                 checkpoints.resume(video)
-                if reader:
-                    reader.start(self.perception, self._decoder_threads)
+                if video.footage:
+                    video.footage.start(self.perception, self._decoder_threads)
         if video.error:
             self._conclude(video)
         else:
             self.tally.advance(video.name, video.progress)
 
     def _look(self, count: int) -> None:
-        work: list[tuple[VideoReader, list[Frame]]] = []
+        """Put about `count` frames of each video through the networks."""
+        readers = {video: video.footage for video in self._videos if video.footage}
+        work: list[tuple[Video, VideoReader, list[Frame]]] = []
         with self.stopwatch("decoding"):
-            for reader in self._readers.values():
+            for reader in readers.values():
                 reader.order(count)
-            for video, reader in self._readers.items():
+            for video, reader in readers.items():
                 with isolate_fault(video):
-                    work.append((reader, reader.take()))
-        run_isolating_faults(self._see, work, [reader.video for reader, _ in work])
-        for video, reader in self._readers.items():
+                    work.append((video, reader, reader.take()))
+        run_isolating_faults(self._run_networks, work, [video for video, _, _ in work])
+        for video, reader in readers.items():
             reader.order(count)  # only now, so that the cores have work while this thread tracks
-            if video.complete and not video.error:
+            if reader.complete and not video.error:
                 with isolate_fault(video):
                     reader.end(self.perception)
 
-    def _see(self, work: Sequence[tuple["VideoReader", list["Frame"]]]) -> None:
-        frames = [(reader, frame) for reader, own in work for frame in own]
-        contexts, images = [reader.context for reader, _ in frames], [frame.pixels for _, frame in frames]
-        known, times = [reader.known(frame) for reader, frame in frames], [frame.time for _, frame in frames]
+    def _run_networks(self, work: Sequence[tuple[Video, "VideoReader", list["Frame"]]]) -> None:
+        frames = [(video, reader, frame) for video, reader, taken in work for frame in taken]
+        contexts, images = [reader.context for _, reader, _ in frames], [frame.pixels for *_, frame in frames]
+        known, times = [reader.known(frame) for _, reader, frame in frames], [frame.time for *_, frame in frames]
         observations = self.perception.look(contexts, images, known, times)
         with self.stopwatch("writing"):
-            for (reader, frame), observation in zip(frames, observations, strict=True):
-                with isolate_fault(reader.video):
+            for (video, reader, frame), observation in zip(frames, observations, strict=True):
+                with isolate_fault(video):
                     reader.file(frame, observation)
 
     def _track(self, steps: float | None = None) -> None:
-        """A round: about `steps` frames of each video, or all that wait."""
+        """Track a round: about `steps` frames of each video, or all that wait."""
         # Videos of a kind go together: none pays for another's embeddings, or is rounded by them.
         kinds: dict[tuple[object, ...], list[tuple[Video, Plan]]] = defaultdict(list)
         with self.stopwatch("tracking"):
             for video in self._videos:
                 if video.pending and not video.error:
                     with isolate_fault(video):
-                        piece = video.next_piece(None if steps is None else int(steps * video.crowd))
+                        piece = video.next_piece(None if steps is None else int(steps * video.reader.crowd))
                         kind = (piece.rows.shape[1], piece.warps is None, piece.predictions is None)
                         width = None if piece.embeddings is None else piece.embeddings.shape[1]
-                        kinds[*kind, width].append((video, plan_clip(piece, video.settings, video.stride)))
+                        kinds[*kind, width].append(
+                            (video, plan_clip(piece, video.reader.settings, video.reader.stride))
+                        )
             for key, work in kinds.items():
                 if key not in self._engines:
                     plans, device = [plan for _, plan in work], self.job.device
@@ -178,33 +168,34 @@ class Batcher:
                 run_isolating_faults(partial(self._run, *self._engines[key]), work, [video for video, _ in work])
 
     def _compiles(self, plans: list[Plan], device: str) -> bool | None:
-        """Judged by a first round, as if all the job were like it. None leaves the runner to use a cached step."""
+        """Judge by a first round whether compiling pays for the job. None leaves the runner to use a cached step."""
         if self.job.compile is not None:
             return self.job.compile
         videos = [video for video in self._videos if not video.error]
-        done = sum(video.task.weight * (video.progress.share - video.first_share) for video in videos)
-        left = sum(video.task.weight * (1 - video.first_share) for video in videos)
+        done = sum(video.task.weight * (video.progress.share - video.progress.first_share) for video in videos)
+        left = sum(video.task.weight * (1 - video.progress.first_share) for video in videos)
         repeats = self.scale * (left + sum(task.weight for task in self._waiting)) / done if done else 1
         return compiling_pays(plans, None, torch.device(device).type, repeats) or None
 
     def _run(self, device: str, compile: bool | None, work: Sequence[tuple[Video, Plan]]) -> None:
         plans = [plan for _, plan in work]
-        goes_on = any(not own.complete or plan.clip.last_frame != own.position.last_frame for own, plan in work)
+        goes_on = any(
+            not video.reader.complete or plan.clip.last_frame != video.reader.last_frame for video, plan in work
+        )
         # It spares the eager step a fifth of its time. Rounds of footage are too short to start a compile unasked.
-        with torch.inference_mode() if self._readers and not compile else nullcontext():
+        with torch.inference_mode() if work[0][0].footage and not compile else nullcontext():
             results = run_plans(plans, compile=compile, device=device, keep_states=goes_on)
         for (video, plan), tracked in zip(work, results, strict=True):
             with isolate_fault(video):
-                video.absorb(plan.clip, tracked)
-            video.frames += plan.steps * (video not in self._readers)
+                video.absorb(plan, tracked)
 
     def _settle(self) -> None:
         for video in list(self._videos):
-            if video.error or (video.complete and not video.pending):
+            if video.error or (video.reader.complete and not video.pending):
                 self._conclude(video)
                 continue
             self.tally.advance(video.name, video.progress)
-            if checkpoints.is_due(video) and (video.complete or not video.pending):
+            if video.checkpoint_is_due and (video.reader.complete or not video.pending):
                 with isolate_fault(video), self.stopwatch("writing"):
                     checkpoints.save_checkpoint(video)
 
@@ -219,6 +210,6 @@ class Batcher:
 
     def _drop(self, video: Video, finished: bool) -> None:
         self._videos.remove(video)
-        if reader := self._readers.pop(video, None):
-            reader.close()
+        if video.footage:
+            video.footage.close()
         video.workspace.release(finished)

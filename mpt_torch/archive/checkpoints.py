@@ -1,21 +1,22 @@
 """Going on with a long video where an earlier run left it."""
 
 import json
-import time
 import warnings
 import zlib
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, NonNegativeInt, ValidationError
+from safetensors.torch import load_file
+from torch import Tensor
 
-from mpt_torch.archive.recipes import gives_same_tracks
+from mpt_torch.archive.finished import is_same_request, recipes_of
 from mpt_torch.archive.records import FORMAT_VERSION, NewerFormatError, check_version
 from mpt_torch.archive.video import Position, Video
-from mpt_torch.archive.workspace import CHECKPOINT
+from mpt_torch.archive.workspace import CHECKPOINT, RIDER
 from mpt_torch.io.saved_state import named_tensors, read_saved, save_state
 from mpt_torch.system.messages import explain
-from mpt_torch.tracking.state import State
 from mpt_torch.tracking.tracker import Tracker
 
 
@@ -26,81 +27,72 @@ class _Notes(BaseModel):
     position: Position
     lengths: dict[str, NonNegativeInt]
     tracked: bool
+    resolved: str | None = None
+    riders: dict[str, list[NonNegativeInt]] = {}  # the shape of each spool of extras
     remarks: list[str] = []
     class_names: dict[int, str] = {}
     checksums: dict[str, int] = {}  # the first release wrote none
 
 
-def is_due(video: Video) -> bool:
-    """Whether the video's last checkpoint, or its start, is long enough ago."""
-    return time.monotonic() - video.saved_at >= video.job.checkpoint_every
-
-
 def save_checkpoint(video: Video) -> None:
-    """The spools reach the disk first, so that a checkpoint never counts rows that are not there."""
-    for name in video.made:
+    """Write a checkpoint, after its spools have reached the disk, so that it counts no row that is not there."""
+    for name in video.spools.made:
         video.spools[name].flush(durable=True)
+    asked, resolved = recipes_of(video.job, video.task)
     notes: dict[str, Any] = {
         "version": FORMAT_VERSION,
-        "task": [video.task.recipe, video.task.inputs],
+        "task": [asked, video.task.inputs],
+        "resolved": resolved,
+        "riders": {name: spool.shape for name, spool in video.spools.items() if name.startswith(RIDER)},
         "position": asdict(video.position),
-        "lengths": {name: len(video.spools[name]) for name in video.made},
+        "lengths": {name: len(video.spools[name]) for name in video.spools.made},
         "tracked": video.state is not None,
-        "remarks": video.notes,
+        "remarks": video.reader.notes,
         "class_names": video.names,
     }
-    state = video.state or Tracker(video.settings).init_state(1, 1)
-    notes["checksums"] = _checksums(state, notes)
-    save_state(video.workspace.path(CHECKPOINT), state, video.settings, notes=notes)
-    video.saved_at = time.monotonic()
+    state = video.state or Tracker(video.reader.settings).init_state(1, 1)
+    notes["checksums"] = _checksums(named_tensors(state), notes)
+    save_state(video.workspace.path(CHECKPOINT), state, video.reader.settings, notes=notes)
+    video.mark_saved()
 
 
-def _checksums(state: State, notes: dict[str, Any]) -> dict[str, int]:
-    """Damage that leaves the file readable would otherwise give wrong tracks in silence."""
-    parts = {name: tensor.cpu().numpy().tobytes() for name, tensor in named_tensors(state).items()}
+def _checksums(tensors: dict[str, Tensor], notes: dict[str, Any]) -> dict[str, int]:
+    """Sum each part as it is stored. Damage that leaves the file readable would give wrong tracks in silence."""
+    parts = {name: tensor.cpu().numpy().tobytes() for name, tensor in tensors.items()}
     parts["notes"] = json.dumps({key: value for key, value in notes.items() if key != "checksums"}).encode()
     return {name: zlib.crc32(content) for name, content in parts.items()}
 
 
-def has_checkpoint(video: Video) -> bool:
-    """Whether an earlier run left one, sound or not."""
-    return (video.workspace.folder / CHECKPOINT).exists()
-
-
 def resume(video: Video) -> None:
     """Take up the checkpoint of a video that has its spools but has not begun. One that does not fit is dropped."""
-    if not has_checkpoint(video):
+    if not (video.workspace.folder / CHECKPOINT).exists():
         return
-    path = video.workspace.path(CHECKPOINT)
+    path, spools = video.workspace.path(CHECKPOINT), video.spools
     try:
-        state, _, notes = read_saved(path, video.settings)
+        state, _, notes = read_saved(path, video.reader.settings)
         check_version(notes["version"], path)
         saved = _Notes.model_validate(notes)
-        if not saved.checksums.items() <= _checksums(state, notes).items():
+        if not saved.checksums.items() <= _checksums(load_file(path), notes).items():
             raise ValueError("it is damaged")
         recipe, inputs = saved.task
-        same = inputs == video.task.inputs and gives_same_tracks(video.job, video.task, recipe)
-        if not same or set(saved.lengths) != set(video.made):
+        same = is_same_request(video.job, video.task, (recipe, saved.resolved), first_release=not saved.checksums)
+        if inputs != video.task.inputs or not same:
             raise ValueError("its settings or its input changed")
-        for name in video.made:
-            video.spools[name].cut(saved.lengths[name])
-        position = saved.position
-        video.position, video.state = position, state if saved.tracked else None
+        if saved.lengths.keys() - saved.riders.keys() != set(spools.made):
+            raise ValueError("it holds other parts than this run makes, as one of an earlier version may")
+        for name, shape in saved.riders.items():
+            spools.add(name, *shape, dtype=np.float32, made=True)
+        for name in spools.made:
+            spools[name].cut(saved.lengths[name])
     except NewerFormatError:
         raise
     except (ValueError, LookupError, TypeError, FileNotFoundError) as error:
         reason = "it is damaged" if isinstance(error, ValidationError | LookupError | TypeError) else explain(error)
         warnings.warn(f"{video.name} starts again, as its checkpoint cannot be used: {reason}", stacklevel=2)
         path.unlink(missing_ok=True)
-        for name in video.made:
-            video.spools[name].cut()
+        for name in spools.made:
+            spools[name].cut()
         return
-    video.remembered_names = saved.class_names
+    video.restore(saved.position, state if saved.tracked else None, saved.class_names)
     for remark in saved.remarks:
-        video.note(remark)
-    video.resumed_at = position.next_frame if video.job.tracks else position.last_frame + video.stride
-    if video.complete:
-        video.first_share = video.rows_of(position.next_frame, position.next_frame).start
-        video.first_share /= max(len(video.spools["detections"]), 1)
-    else:
-        video.first_share = video.progress.share
+        video.reader.note(remark)

@@ -26,7 +26,7 @@ _POLL = 0.5  # seconds, at most
 
 
 def claimed_groups(output: Path, sources: Sequence[Source]) -> Generator[list[Source], None, None]:
-    """All `sources`, in groups that are this run's alone until it asks for the next. Close it to let go of the last.
+    """Yield `sources` in groups that are this run's alone until it asks for the next. Closing lets go of the last.
 
     Those that no other run has come first. For the rest it warns and waits, and meanwhile holds none.
     """
@@ -35,9 +35,9 @@ def claimed_groups(output: Path, sources: Sequence[Source]) -> Generator[list[So
     left = {source.name.casefold(): source for source in sources}
     while left:
         free = _wait_for_any(folder, left)
-        with _listed(folder, free) as own:
+        with _listed(folder, free) as listing:
             # Each run lists before it looks, so of two that want one source at least one steps back.
-            if alone := _taken(folder, own).keys().isdisjoint(free):
+            if alone := _taken(folder, listing).keys().isdisjoint(free):
                 yield [left.pop(name) for name in free]
         if not alone:
             time.sleep(random.SystemRandom().uniform(0, _POLL))
@@ -73,10 +73,10 @@ def _listed(folder: Path, names: list[str]) -> Iterator[Path]:
         _clear(path, lock)
 
 
-def _taken(folder: Path, own: Path | None = None) -> dict[str, str]:
-    """Who has each source that another run is working on."""
+def _taken(folder: Path, ours: Path | None = None) -> dict[str, str]:
+    """Find who has each source that another run is working on."""
     taken: dict[str, str] = {}
-    for path in [path for path in folder.glob("*.lock") if path != own]:
+    for path in [path for path in folder.glob("*.lock") if path != ours]:
         try:
             (lock := FileLock(path)).acquire(blocking=False)
         except (Timeout, PermissionError):  # the second if it is another user's

@@ -16,9 +16,9 @@ from typing import Any
 import torch
 
 from mpt_torch import __version__
+from mpt_torch.archive.finished import is_drawn, read_record
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
-from mpt_torch.archive.records import is_drawn, read_record
 from mpt_torch.archive.worker import Order, Report, run_share
 from mpt_torch.system.devices import DeviceLostError
 from mpt_torch.system.stages import stage
@@ -44,8 +44,9 @@ class _Share:
     deaths: int = 0
 
 
-def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally, scheduler: str | None, workers: int | None) -> None:
-    """Run `tasks` at the address or scheduler file `scheduler`, or else on so many new local `workers`."""
+def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally) -> None:
+    """Run `tasks` at the job's `scheduler`, which is an address or a file, or else on new local `workers`."""
+    scheduler, workers = job.scheduler, job.workers
     target: dict[str, Any]
     with ExitStack() as stack:
         with stage("waiting for the cluster", once=True):
@@ -60,7 +61,7 @@ def run_on_cluster(job: Job, tasks: Sequence[Task], tally: Tally, scheduler: str
 
 
 def _awaited(file: str) -> str:
-    """A scheduler that is still starting has not written its file. Dask would wait for it for ever."""
+    """Wait a while for a scheduler that is still starting to write its file. Dask would wait for ever."""
     deadline = time.monotonic() + _START
     while not Path(file).exists():
         if time.monotonic() > deadline:
@@ -71,7 +72,7 @@ def _awaited(file: str) -> str:
 
 @contextmanager
 def _local_cluster(workers: int, device: str) -> Iterator[SpecCluster]:
-    """On the loopback address alone. With an address given, Dask need not look for a route to find its own."""
+    """Start a cluster on the loopback address alone, so that Dask need not look for a route to find its own."""
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {**local, "nthreads": max(torch.get_num_threads() // workers, 1), "memory_limit": 0}
     specs = {
@@ -87,7 +88,7 @@ def _local_cluster(workers: int, device: str) -> Iterator[SpecCluster]:
 
 
 def worker_environments(workers: int, device: str) -> list[dict[str, str]]:
-    """The GPUs in turn, one to each worker, unless `device` names one or none."""
+    """Hand out the GPUs in turn, one to each worker, unless `device` names one or none."""
     if device != "cuda":
         return [{} for _ in range(workers)]
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -150,7 +151,7 @@ class _Dispatcher:
                 self.tally.worker_stages[news["address"]] = news["stage"]
 
     def _shares(self, count: int, workers: int) -> list[_Share]:
-        """Up to `count`. They shrink as the work runs out, so that the workers end together."""
+        """Cut up to `count` shares. They shrink as the work runs out, so that the workers end together."""
         shares = [self.orphans.popleft() for _ in range(min(count, len(self.orphans)))]
         while self.waiting and len(shares) < count:
             most = _MOST_VIDEOS if self.job.decodes(self.waiting[0].source) else _MOST_STORED
@@ -162,7 +163,7 @@ class _Dispatcher:
         return shares
 
     def _submit(self, address: str, share: _Share) -> None:
-        scale = self.weight / sum(own.weight for own in share.tasks)
+        scale = self.weight / sum(task.weight for task in share.tasks)
         order = Order(self.job, share.tasks, scale, self.topic)
         future = self.client.submit(run_share, __version__, order, workers=[address], key=f"mpt-{uuid.uuid4().hex}")
         self.running[address] = future, share
@@ -197,11 +198,11 @@ class _Dispatcher:
             self.waiting.extendleft(task for task in share.tasks[::-1] if task.source.name not in self.tally.outcomes)
 
     def _adopt(self, share: _Share) -> None:
-        """A dead worker's share goes on from its checkpoints, in halves, in case one of its videos was the cause."""
+        """Have a dead worker's share go on from its checkpoints, in halves, in case one video was the cause."""
         left = []
         for task in share.tasks:
             if (record := read_record(self.job, task)[0]) and is_drawn(self.job, task.source, record):
-                self.tally.conclude(Outcome(task.source.name, "done", record.count, notes=tuple(record.notes)))
+                self.tally.conclude(Outcome.of(task.source.name, "done", record))
             else:
                 left.append(task)
         if len(left) > 1:

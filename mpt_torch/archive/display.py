@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Self
 
+from mpt_torch.archive.finished import record_path
 from mpt_torch.archive.job import Job
 from mpt_torch.archive.progress import Outcome, Tally
-from mpt_torch.archive.records import record_path
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.messages import some_of
 from mpt_torch.system.stages import current_stage, duration, percent
@@ -43,10 +43,10 @@ class Display(Tally):
         self._stack.close()
 
     def status(self) -> str:
-        """One line on how far the job is. While a long stage holds the frames up, it is about that stage."""
+        """Say in one line how far the job is. While a long stage holds the frames up, it is about that stage."""
         sources = f"{len(self.outcomes)} of {len(self._sources)} sources"
-        if own := current_stage():
-            return f"{sources}; {own}"
+        if long_stage := current_stage():
+            return f"{sources}; {long_stage}"
         elsewhere = "".join(f"; {stage}" for stage in list(self.worker_stages.values())[:2])
         if not self.frames:
             waited = duration(time.monotonic() - self.started)
@@ -61,8 +61,8 @@ class Display(Tally):
         from rich.table import Table
         from rich.text import Text
 
-        if own := current_stage():
-            bar = ProgressBar(own.total or None, own.done, width=12)
+        if long_stage := current_stage():
+            bar = ProgressBar(long_stage.total or None, long_stage.done, width=12)
         else:
             bar = ProgressBar(1, self.share, width=12)
         row = Table.grid(padding=(0, 1))
@@ -99,9 +99,13 @@ class Display(Tally):
         counts = f"{len(done)} done, {len(skipped)} skipped as finished, {len(failed)} failed"
         pace = f"{self.frames:,} frames in {elapsed:.1f} s, {self.frames / elapsed:,.1f} frames/s"
         say(f"{counts}: {pace if self.frames else f'{elapsed:.1f} s'}")
-        for change, count in Counter(self.changes[own.name] for own in done if own.name in self.changes).items():
+        for change, count in Counter(
+            self.changes[name] for name in (outcome.name for outcome in done) if name in self.changes
+        ).items():
             say(f"{count} done again because {change}")
         self._say_notes([*done, *skipped])
+        if note := self.note_on_earlier("--force"):
+            say(f"note: {note}")
         for description in self.descriptions:
             say(f"used: {description}")
         if total := sum(self.seconds.values()):

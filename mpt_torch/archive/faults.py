@@ -16,7 +16,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # these would end every oth
 
 
 def describe(error: Exception) -> str:
-    """One line for the summary."""
+    """Put an error in one line for the summary."""
     if os.environ.get("MPT_DEBUG"):
         traceback.print_exception(error)
     line = (explain(error).strip().splitlines() or [""])[0]
@@ -33,14 +33,14 @@ def raise_if_general(error: Exception, device: str) -> None:
 
 @contextmanager
 def isolate_fault(video: Video) -> Iterator[None]:
-    """An error in the block is this video's alone, unless it concerns the whole job."""
+    """Make an error in the block this video's alone, unless it concerns the whole job."""
     try:
         yield
     except Exception as error:
         raise_if_general(error, video.job.device)
         if isinstance(error, OSError) and error.errno == errno.EFBIG:
-            video.error = f"cannot write to {video.job.output}: {os.strerror(errno.EFBIG)}"
-        video.error = video.error or describe(error)
+            video.fail(f"cannot write to {video.job.output}: {os.strerror(errno.EFBIG)}")
+        video.fail(describe(error))
 
 
 def run_isolating_faults(

@@ -6,21 +6,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.archive.job import Job, job_of
+from mpt_torch.archive.job import Job
 from mpt_torch.archive.progress import Tally
-from mpt_torch.archive.provenance import provenance_of
-from mpt_torch.archive.recorded import frame_times, read_recorded
+from mpt_torch.archive.records import frame_times, provenance_of, read_recorded
 from mpt_torch.archive.run import run_job
 from mpt_torch.io.sources.discovery import Source, find_sources
-from mpt_torch.io.tables.results import SUFFIXES, write_tracks
+from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.io.video.addresses import is_live
-from mpt_torch.streams.keywords import FileOptions, PathLike, check_keywords
+from mpt_torch.streams.options import PathLike, check_keywords
 from mpt_torch.system.devices import choose_device
+from mpt_torch.tracking.columns import Track
 from mpt_torch.vision.external.code import PassedCode
 from mpt_torch.vision.external.fingerprints import remember_run
 
@@ -38,7 +38,7 @@ class FailedSourcesError(ValueError):
 
 
 def track_files(
-    sources: PathLike | Iterable[PathLike], *, output: PathLike | None = None, **options: Unpack[FileOptions]
+    sources: PathLike | Iterable[PathLike], *, output: PathLike | None = None, **options: Any
 ) -> dict[str, pa.Table]:
     """Track videos, folders of images or detection files, many at once, as `mpt track` does.
 
@@ -63,63 +63,55 @@ def track_files(
         >>> tables = track_files(["street.mp4", "archive/"], detector_weights="model.onnx", reid="none")
         >>> len(tables["street"]["id"].unique())
     """
-    check_keywords("track_files", options, FileOptions.__annotations__)
+    check_keywords("track_files", options, stored=True)
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         raise TypeError("track_files takes paths; track_videos takes detections that are in memory")
     if any(isinstance(path, str) and is_live(path) for path in paths):
         raise ValueError("track_files takes stored sources; track_frames follows a camera")
-    own: dict[str, Any] = {"format": "parquet", **options}
-    force, scheduler, workers = own.pop("force", False), own.pop("scheduler", None), own.pop("workers", None)
-    if own["format"] not in SUFFIXES:
-        raise ValueError(f"unknown format {own['format']!r}; it is one of {', '.join(SUFFIXES)}")
-    if output is None and own.get("render"):
+    if output is None and options.get("render"):
         raise ValueError("render=True needs output=, the folder that the drawn videos go to")
+    if output is None and options.get("scheduler"):
+        raise ValueError("scheduler= needs output=, a folder that the cluster's workers can write to")
     with TemporaryDirectory(prefix="mpt-") as scratch:
-        if output is None:
-            if scheduler:
-                raise ValueError("scheduler= needs output=, a folder that the cluster's workers can write to")
-            own["format"] = "parquet"
-        job = job_of(Path(scratch if output is None else output).expanduser(), own, lasting=output is not None)
-        ready, found = prepare_job(job, [Path(path).expanduser() for path in paths], scheduler, workers)
-        tally = Tally()
+        folder = Path(scratch if output is None else output).expanduser()
+        job = Job.of({"format": "parquet", **options}, folder, lasting=output is not None)
+        job = replace(job, format="parquet") if output is None else job
+        ready, found = prepare_job(job, [Path(path).expanduser() for path in paths])
         try:
-            run_job(ready, found, tally, force=force, scheduler=scheduler, workers=workers)
+            run_job(ready, found, tally := Tally())
         finally:
             for code in (job.networks.detector, job.networks.reid):
                 if isinstance(code, PassedCode) and output is not None:
                     remember_run(code.target, code.digest)
-        outcomes = [(source, tally.outcomes[source.name]) for source in found]
-        tables = {own.name: _table(ready, source, Path(scratch)) for source, own in outcomes if own.status != "failed"}
-    for _, outcome in outcomes:
-        for note in outcome.notes:
-            warnings.warn(f"{outcome.name}: {note}", stacklevel=2)
-    if failures := {own.name: str(own.error) for _, own in outcomes if own.status == "failed"}:
+        outcomes = [tally.outcomes[source.name] for source in found]
+        failures = {outcome.name: str(outcome.error) for outcome in outcomes if outcome.status == "failed"}
+        tables = {source.name: _table(ready, source, Path(scratch)) for source in found if source.name not in failures}
+    notes = [f"{outcome.name}: {note}" for outcome in outcomes for note in outcome.notes]
+    for note in filter(None, [*notes, tally.note_on_earlier("force=True")]):
+        warnings.warn(note, stacklevel=2)
+    if failures:
         raise FailedSourcesError(failures, tables)
     return tables
 
 
-def prepare_job(
-    job: Job, paths: Sequence[Path], scheduler: str | None, workers: int | None
-) -> tuple[Job, list[Source]]:
-    """The job in the form that any worker can run, and the sources in `paths`."""
-    if scheduler and workers:
-        raise ValueError("give --scheduler or --workers, not both; --workers starts a scheduler of its own")
+def prepare_job(job: Job, paths: Sequence[Path]) -> tuple[Job, list[Source]]:
+    """Put the job in a form that any worker can run, and find the sources in `paths`."""
     sources, settings = find_sources(paths, job.output, detections=job.detections), job.config.settings
     if settings.aflink_weights:
         settings = settings.changed({"aflink_weights": str(Path(settings.aflink_weights).expanduser().absolute())})
     networks = job.networks
-    if scheduler or workers:
-        passed = {name: own for name, own in vars(networks).items() if isinstance(own, PassedCode)}
-        networks = replace(networks, **{name: own.packed() for name, own in passed.items()})  # type: ignore[arg-type]
+    if job.scheduler or job.workers:
+        packed = {name: code.packed() for name, code in vars(networks).items() if isinstance(code, PassedCode)}
+        networks = replace(networks, **packed)  # type: ignore[arg-type]
     # The devices of a cluster are its workers' to check.
-    device = job.device if scheduler else choose_device(job.device).device
+    device = job.device if job.scheduler else choose_device(job.device).device
     config = replace(job.config, settings=settings)
     return replace(job, config=config, output=job.output.absolute(), networks=networks, device=device), sources
 
 
 def _table(job: Job, source: Source, scratch: Path) -> pa.Table:
-    """A result in any format, with Parquet's columns."""
+    """Read a result in any format as a table with Parquet's columns."""
     from pyarrow.parquet import ParquetFile
 
     path = job.targets(source)[0]
@@ -127,7 +119,7 @@ def _table(job: Job, source: Source, scratch: Path) -> pa.Table:
     if job.format != "parquet":
         (tracks, times, names), path = read_recorded(path, record), scratch / "table.parquet"
         if times is None and record:
-            times = _times(tracks[:, 0].astype(np.int64) - record.first_frame, source, record.frame_rate)
+            times = _times(tracks[:, Track.FRAME].astype(np.int64) - record.first_frame, source, record.frame_rate)
         write_tracks(path, tracks, "parquet", times, names)
     with path.open("rb") as file:
         table = ParquetFile(file).read()
@@ -137,9 +129,9 @@ def _table(job: Job, source: Source, scratch: Path) -> pa.Table:
 
 
 def _times(positions: np.ndarray, source: Source, rate: float | None) -> np.ndarray | None:
-    own_rate = None
+    footage_rate = None
     if source.frames:
         from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
 
-        own_rate = probe(source.frames, skip_damaged=True).frame_rate
-    return frame_times(positions, source, source.frames, rate, own_rate)[0]
+        footage_rate = probe(source.frames, skip_damaged=True).frame_rate
+    return frame_times(positions, source, source.frames, rate, footage_rate)[0]

@@ -1,16 +1,13 @@
 """What a job is to do, and what that means for each source."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.streams.options import TrackOptions, chosen_options
-
-SEQUENCE = "sequence"  # the format of `mpt detect`
+from mpt_torch.streams.options import TrackOptions
 
 
 class Needs(NamedTuple):
@@ -25,26 +22,7 @@ class Needs(NamedTuple):
 class Job(TrackOptions):
     """The options of `mpt track` or `mpt detect`. A cluster's workers get a copy, so its paths are absolute."""
 
-    checkpoint_every: float = 10.0  # seconds
-    detections: Path | None = None  # stored ones, to pair with the videos
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.format not in (*SUFFIXES, SEQUENCE):
-            raise ValueError(f"unknown format {self.format!r}; it is one of {', '.join(SUFFIXES)}")
-        if self.detections and self.networks.names_detector:
-            raise ValueError("give --detections or a detector, not both")
-
-    def recipe(self) -> dict[str, Any]:
-        """What shapes results beside the settings, for a digest: `Networks.recipe`, and these options where set."""
-        own = {"skip_damaged": self.skip_damaged, "start": self.start, "end": self.end}
-        own["fixed_stride"] = self.fixed_stride and self.networks.profile != "balanced"
-        return self.networks.recipe() | {name: value for name, value in own.items() if value}
-
-    @property
-    def tracks(self) -> bool:
-        """False where the job only stores what it saw."""
-        return self.format != SEQUENCE
+    tracks: bool = True  # false for `mpt detect`, which only stores what it saw
 
     @property
     def post(self) -> list[str]:
@@ -57,12 +35,12 @@ class Job(TrackOptions):
         return not self.tracks or "link" in self.post
 
     def targets(self, source: Source) -> list[Path]:
-        """The source's result, then its drawn video if there is to be one."""
+        """List the source's result, then its drawn video if there is to be one."""
         suffixes = [SUFFIXES[self.format], *[".mp4"] * self.render] if self.tracks else [""]
         return [self.output / f"{source.name}{suffix}" for suffix in suffixes]
 
     def needs(self, source: Source) -> Needs:
-        """What is stored is used, unless an option names a way to find it anew."""
+        """Decide what must be found in the frames. What is stored is used, unless an option asks for it anew."""
         networks = self.networks
         detections = source.detections is None or networks.names_detector
         unembedded = detections or networks.names_embedder or (source.paired and source.embeddings is None)
@@ -72,18 +50,16 @@ class Job(TrackOptions):
         return Needs(detections, embeddings, unknown_motion if networks.cmc == "auto" else networks.cmc != "none")
 
     def decodes(self, source: Source) -> bool:
-        """Whether the source's frames are read."""
+        """Tell whether the source's frames are read."""
         return any(self.needs(source)) or source.paired or (not self.tracks and source.frames is not None)
 
 
-def job_of(output: Path, options: Mapping[str, Any], lasting: bool = True) -> Job:
-    """From the options of `mpt track` as users give them, by their names. See `chosen_options`."""
-    rest = {name: value for name, value in options.items() if value is not None}
-    plain: list[str] = ["format", "render", "batch", "checkpoint_every"]
-    own = {name: rest.pop(name) for name in plain if name in rest}
-    if "detections" in rest:
-        own["detections"] = Path(rest.pop("detections")).expanduser().absolute()
-    return Job(output=output, **own, **chosen_options(rest, lasting))
+class Request(NamedTuple):
+    """Digests of what a job's user asked for. A result that was recorded under any of them is finished."""
+
+    asked: str  # the options, the preset's name and the settings that were named
+    resolved: str  # the same with the value of every setting, so that another way to say it changes nothing
+    earlier: dict[str, list[str]]  # those that version 0.1.0 would have recorded, by its commit
 
 
 @dataclass(frozen=True)
@@ -91,6 +67,6 @@ class Task:
     """A source, as it was when the job began."""
 
     source: Source
-    recipe: str  # a digest of the options that shape its result
-    inputs: str  # and of its files
+    request: Request
+    inputs: str  # a digest of its files
     weight: int  # their bytes, as a measure of the work

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from mpt_torch import __version__
 from mpt_torch.archive.job import Task
-from mpt_torch.system.stages import seconds_preparing
-from mpt_torch.system.stopwatch import STAGES
+from mpt_torch.archive.records import Record
+from mpt_torch.system.stages import STAGES, seconds_preparing
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Outcome:
     error: str | None = None
     notes: tuple[str, ...] = ()  # what its user should know, such as an assumed frame rate
     only_drawn: bool = False  # its result was finished, and this run added the video
+    earlier: bool = False  # its result is that of an earlier version
+
+    @classmethod
+    def of(cls, name: str, status: Literal["done", "skipped"], record: Record, only_drawn: bool = False) -> "Outcome":
+        """Describe a source whose result was found finished."""
+        earlier = record.release != __version__
+        return cls(name, status, record.count, notes=tuple(record.notes), only_drawn=only_drawn, earlier=earlier)
 
 
 class Progress(NamedTuple):
@@ -51,7 +59,7 @@ class Tally:
         self._all = self._unbegun = self._ended = self._gained = 0.0  # weights; `_gained` is what the frames covered
 
     def begin(self, tasks: Sequence[Task]) -> None:
-        """More work, beside the sources that have their outcome already."""
+        """Take on more work, beside the sources that have their outcome already."""
         if not self.frames:
             self.start_clock()
         self._weights |= {task.source.name: task.weight for task in tasks}
@@ -64,7 +72,7 @@ class Tally:
         self._origin = working_clock() - seconds_ago
 
     def advance(self, name: str, progress: Progress) -> None:
-        """A source has been opened, or has got further."""
+        """Note that a source has been opened, or has got further."""
         if name in self.outcomes or name not in self._weights:
             return
         weight = self._weights[name]
@@ -77,7 +85,7 @@ class Tally:
         self._under_way[name] = progress, since
 
     def conclude(self, outcome: Outcome) -> None:
-        """A source has ended."""
+        """Note that a source has ended."""
         last, _ = self._under_way.get(outcome.name, (Progress(0, 0, 0), 0))
         frames = max(outcome.frames, last.frames)
         # What was never read took no time, and says nothing of the pace.
@@ -98,8 +106,17 @@ class Tally:
             self.descriptions.append(description)
 
     def having(self, status: str) -> list[Outcome]:
-        """The outcomes of one kind."""
+        """List the outcomes of one kind."""
         return [outcome for outcome in list(self.outcomes.values()) if outcome.status == status]
+
+    def note_on_earlier(self, remedy: str) -> str | None:
+        """Say how many results of an earlier version were kept, and that `remedy` does them again."""
+        if not (count := sum(outcome.earlier for outcome in self.outcomes.values())):
+            return None
+        kept = "1 result is" if count == 1 else f"{count:,} results are"
+        return (
+            f"{kept} from an earlier version of mpt_torch, which may have tracked less well; {remedy} redoes the work"
+        )
 
     @property
     def elapsed(self) -> float:
@@ -113,29 +130,29 @@ class Tally:
 
     @property
     def share(self) -> float:
-        """Of this run's time, in 0..1; or of its bytes, while the pace is unknown."""
+        """The share of this run's time that has passed; or of its bytes, while the pace is unknown."""
         if (left := self.seconds_left) is not None:
             return self.elapsed / (self.elapsed + left)
         return self._ended / self._all if self._all else 0
 
     @property
     def seconds_left(self) -> float | None:
-        """At the pace so far. Bytes say little of time, so they count only for sources that have given no frame."""
+        """The time left at the pace so far. Bytes count only for sources that have given no frame."""
         if not self.frames or self._gained <= 0:
             return None
         elapsed, frames, unknown, slowest = self._reported, 0.0, self._unbegun, 0.0
-        for name, (own, since) in list(self._under_way.items()):
-            if (gain := own.share - own.first_share) <= 0:
-                unknown += self._weights[name] * (1 - own.share)
+        for name, (progress, since) in list(self._under_way.items()):
+            if (gain := progress.share - progress.first_share) <= 0:
+                unknown += self._weights[name] * (1 - progress.share)
                 continue
-            frames += own.frames * (1 - own.share) / gain
-            if own.own_pace:
-                slowest = max(slowest, (elapsed - since) * (1 - own.share) / gain)
+            frames += progress.frames * (1 - progress.share) / gain
+            if progress.own_pace:
+                slowest = max(slowest, (elapsed - since) * (1 - progress.share) / gain)
         left = max(elapsed * (frames / self.frames + unknown / self._gained), slowest)
         waited = self.elapsed - elapsed
         return max(left - waited, min(left, waited) / 4)  # an estimate that has run out was too low
 
 
 def working_clock() -> float:
-    """A clock that is put back by the time that each loading, compiling or waiting has taken."""
+    """Read a clock that is put back by the time that each loading, compiling or waiting has taken."""
     return time.monotonic() - seconds_preparing()

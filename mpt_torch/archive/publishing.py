@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from mpt_torch.archive.drawing import draw
-from mpt_torch.archive.provenance import Provenance, keep_provenance
-from mpt_torch.archive.records import SEQUENCE_FILES, Record, write_record
-from mpt_torch.archive.skipped_frames import fill_skipped
-from mpt_torch.archive.stamps import origins_of, sampled
+from mpt_torch import __version__
+from mpt_torch.archive.finished import SEQUENCE_FILES, recipes_of, write_record
+from mpt_torch.archive.records import Provenance, Record, keep_provenance, origins_of, sampled
 from mpt_torch.archive.video import Video
+from mpt_torch.archive.workspace import RIDER
 from mpt_torch.batch.clips import warn_if_ignored, warn_if_untrackable
 from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.io.sources.seqinfo import FILES
 from mpt_torch.io.sources.sequence_writer import SequenceWriter
 from mpt_torch.io.tables.results import TrackWriter
 from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.interpolation import fill_skipped
 from mpt_torch.offline.pipeline import postprocess
-from mpt_torch.offline.rows import FRAME, ID, LABEL
+from mpt_torch.offline.rows import FRAME, ID, LABEL, SOURCE
 from mpt_torch.system.atomic import sync_file
 from mpt_torch.system.replacing import make_way
-from mpt_torch.system.stages import stage
-from mpt_torch.system.stopwatch import Stopwatch
+from mpt_torch.system.stages import Stopwatch, stage
+from mpt_torch.tracking.columns import Track
 from mpt_torch.tracking.time_steps import intervals_of
 
 _ROWS = 1 << 15  # written at once
@@ -38,9 +38,9 @@ _WITHOUT_CLASS_NUMBERS = ("mot", "cvat")
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     """Post-process and write a tracked video, and give its number of tracks."""
     job, source = video.job, video.source
-    warn_if_untrackable(video.outline(), video.settings, len(video.spools["tracks"]))
+    warn_if_untrackable(video.outline(), video.reader.settings, len(video.spools["tracks"]))
     warn_if_ignored(video.name, video.position.ignored)
-    if video.settings.return_window and not video.embedding_dim and not job.needs(source).detections:
+    if video.reader.settings.return_window and not video.reader.embedding_dim and not job.needs(source).detections:
         warnings.warn(f"{video.name}: return_window did nothing, as these detections have no embeddings", stacklevel=2)
     with stopwatch("post-processing"), stage(f"post-processing {video.name}"):
         whole = _postprocessed(video) if job.post else None
@@ -48,18 +48,21 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         ids: set[float] = set()
         votes: Counter[tuple[int, int]] = Counter()
-        with TrackWriter(staged[0], job.format, video.names, _frames(video), video.size) as writer:
+        about = video.names, _frames(video), video.reader.size, _extras(video, np.zeros((0, Track.COLUMNS)))
+        with TrackWriter(staged[0], job.format, *about) as writer:
             for rows in _final(video, whole):
-                writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]))
+                writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]), _extras(video, rows))
                 ids.update(np.unique(rows[:, ID]).tolist())
                 if job.format in _WITHOUT_CLASS_NUMBERS:
                     votes.update(_votes(rows))
         sync_file(staged[0])
     if job.render:
+        from mpt_torch.archive.rendering import draw  # only now, as it loads FFmpeg
+
         staged.append(video.workspace.path("render.mp4"))
         with stopwatch("drawing"):
             rows = np.concatenate(list(_final(video, whole)))
-            draw(job, source, rows, staged[1], video.names, video.array("warps"))
+            draw(job, source, rows, staged[1], video.names, video.spools.array("warps"))
     with stopwatch("writing"):
         files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
         for target, path in files.items():
@@ -72,21 +75,23 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
 
 
 def _votes(rows: np.ndarray) -> dict[tuple[int, int], int]:
-    """The number of rows of each id and class."""
+    """Count the rows of each id and class."""
     votes: dict[tuple[int, int], int] = {}
     for label in np.unique(rows[:, LABEL]).tolist():
         ids, counts = np.unique(rows[rows[:, LABEL] == label, ID], return_counts=True)
-        votes |= {(int(own), int(label)): count for own, count in zip(ids.tolist(), counts.tolist(), strict=True)}
+        votes |= {
+            (int(identity), int(label)): count for identity, count in zip(ids.tolist(), counts.tolist(), strict=True)
+        }
     return votes
 
 
 def _ids_by_class(votes: Counter[tuple[int, int]]) -> dict[int, list[int]]:
-    """Each id under its most frequent class, the lower of two that tie. Class 0, the usual one, is left out."""
+    """List each id under its most frequent class, the lower of two that tie. Class 0, the usual one, is left out."""
     classes = dict(sorted(votes, key=lambda pair: (votes[pair], -pair[1])))  # an id's last pair wins
     ids: dict[int, list[int]] = {}
-    for own, label in sorted(classes.items()):
+    for identity, label in sorted(classes.items()):
         if label:
-            ids.setdefault(label, []).append(own)
+            ids.setdefault(label, []).append(identity)
     return ids
 
 
@@ -98,11 +103,11 @@ def _record(
     provenance = Provenance.of(
         source,
         job.output,
-        frame_rate=None if video.rate_assumed else video.frame_rate,
-        size=video.size,
-        first_frame=video.first_frame,
-        last_frame=video.position.last_frame,
-        stride=video.stride,
+        frame_rate=video.reader.frame_rate,
+        size=video.reader.size,
+        first_frame=video.reader.first_frame,
+        last_frame=video.reader.last_frame,
+        stride=video.reader.stride,
         class_names=video.names,
         ids_by_class=ids_by_class,
         skip_damaged=job.skip_damaged,
@@ -110,32 +115,54 @@ def _record(
         end=job.end,
     )
     results = {target.relative_to(job.output).as_posix(): sampled(staged) for target, staged in files.items()}
+    asked, resolved = recipes_of(job, task)
     record = Record(
-        recipe=task.recipe, inputs=task.inputs, results=results, count=count, notes=video.notes, provenance=provenance
+        release=__version__,
+        recipe=asked,
+        resolved=resolved,
+        inputs=task.inputs,
+        results=results,
+        count=count,
+        notes=video.reader.notes,
+        provenance=provenance,
     )
     write_record(job, source, record)
 
 
 def _frames(video: Video) -> range:
-    """From the video's first frame to the one after the last that may have rows, if the video has it."""
-    last = video.position.last_frame if video.fills is None else video.fills[-1] if video.fills else 0
+    """Give the frames from the video's first to the one after the last that may have rows, if the video has it."""
+    footage, reader = video.footage, video.reader
+    fills = footage.fills if footage else None
+    last = reader.last_frame if fills is None else fills[-1] if fills else 0
     length = video.source.length or 0
     if video.job.format == "cvat" and video.job.end is not None and video.source.frames:
         from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
 
         length = probe(video.source.frames, video.job.skip_damaged).length or length
-    goes_on = last - video.first_frame + 1 < length
-    return range(video.first_frame, last + 1 + goes_on, 1 if video.fills_stride else video.stride)
+    goes_on = last - reader.first_frame + 1 < length
+    return range(reader.first_frame, last + 1 + goes_on, 1 if footage and footage.fills_stride else reader.stride)
 
 
 def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:
-    """The result's rows, some whole frames at a time: those that were post-processed as a `whole`, or the tracker's."""
-    return fill_skipped(_online(video) if whole is None else [whole], video)
+    """Yield the result's rows, some whole frames at a time: those post-processed as a `whole`, or the tracker's."""
+    pieces, footage = _online(video) if whole is None else iter([whole]), video.footage
+    if footage is None or footage.fills is None:
+        return pieces
+    return fill_skipped(pieces, footage.stride if footage.fills_stride else 1, footage.fills)
+
+
+def _extras(video: Video, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Look up what rides along with the detections of `rows` `[R, 9]`. A row without a detection gets NaN."""
+    source, extras = rows[:, SOURCE].astype(np.int64), {}
+    for name in (name for name in video.spools if name.startswith(RIDER)):
+        extras[name.removeprefix(RIDER)] = extra = video.spools[name].array()[source]
+        extra[source < 0] = np.nan
+    return extras
 
 
 def _online(video: Video) -> Iterator[np.ndarray]:
-    """The tracker's rows as they were last revised, some whole frames at a time."""
-    spool, revisions = video.spools["tracks"], video.array("revisions")
+    """Yield the tracker's rows as they were last revised, some whole frames at a time."""
+    spool, revisions = video.spools["tracks"], video.spools.array("revisions")
     start, after = 0, -np.inf
     while after < np.inf:
         tracks = spool.array()
@@ -154,42 +181,47 @@ def _joined(video: Video) -> np.ndarray:
 
 
 def _postprocessed(video: Video) -> np.ndarray:
-    embeddings = video.array("embeddings") if video.job.keeps_embeddings else None
+    embeddings = video.reader.embeddings() if video.job.keeps_embeddings else None
     detections, tracks = video.spools["detections"].array(), torch.from_numpy(_joined(video))
-    times, rate = video.array("times"), video.frame_rate
+    times, rate = video.spools.array("times"), video.reader.frame_rate
     intervals = np.append(1, intervals_of(times, rate)) if times is not None and rate else None
-    evidence = Evidence(detections, embeddings, video.array("warps"), video.first_frame, video.stride, intervals)
-    return postprocess(tracks, video.job.post, video.settings, evidence).numpy()
+    evidence = Evidence(
+        detections, embeddings, video.spools.array("warps"), video.reader.first_frame, video.reader.stride, intervals
+    )
+    return postprocess(tracks, video.job.post, video.reader.settings, evidence).numpy()
 
 
 def _times(video: Video, frames: np.ndarray) -> np.ndarray | None:
-    positions = frames.astype(np.int64) - video.first_frame
-    if (times := video.array("times")) is not None:
+    positions = frames.astype(np.int64) - video.reader.first_frame
+    if (times := video.spools.array("times")) is not None:
         return times[positions]
-    return positions / video.frame_rate if video.frame_rate else None
+    return positions / video.reader.frame_rate if video.reader.frame_rate else None
 
 
 def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
     """Write what was seen in a video as a sequence folder, and give its number of detections."""
-    if video.first_frame != 1:
-        raise ValueError(f"{video.source.detections} counts frames from {video.first_frame}; a sequence counts from 1")
+    if video.reader.first_frame != 1:
+        raise ValueError(
+            f"{video.source.detections} counts frames from {video.reader.first_frame}; a sequence counts from 1"
+        )
     with stopwatch("writing"), stage(f"writing {video.name}") as progress:
         folder, (target,) = video.workspace.path("result.partial"), video.job.targets(video.source)
         homographies = any((warps[:, 2] != (0, 0, 1)).any() for warps in _parts(video, "warps"))
-        stride, count = video.stride, 0
+        stride, count = video.reader.stride, 0
         # Stored warps may lead into frames that the stride skips, so every frame is given.
         about: dict[str, Any] = {"class_names": video.names, "video": video.source.frames, "target": target}
-        with SequenceWriter(folder, video.name, video.frame_rate, stride, homographies, **about) as writer:
-            for first in range(1, video.position.last_frame + 1, _FRAMES):
-                frames = np.arange(first, min(first + _FRAMES, video.position.last_frame + 1))
-                rows = video.rows_of(first, int(frames[-1]))
+        with SequenceWriter(folder, video.name, video.reader.frame_rate, stride, homographies, **about) as writer:
+            for first in range(1, video.reader.last_frame + 1, _FRAMES):
+                frames = np.arange(first, min(first + _FRAMES, video.reader.last_frame + 1))
+                rows = video.reader.rows_of(first, int(frames[-1]))
                 span = slice(first - 1, int(frames[-1]))
-                indices = {"detections": rows, "embeddings": rows, "warps": span, "times": span}
-                parts = [None if (own := video.array(name)) is None else own[at] for name, at in indices.items()]
+                by_row = [video.spools.array("detections"), video.reader.embeddings()]
+                parts = [None if part is None else part[rows] for part in by_row]
+                parts += [None if part is None else part[span] for part in map(video.spools.array, ("warps", "times"))]
                 writer.write(frames, *parts)  # type: ignore[arg-type]
                 count = rows.stop
-                progress(first, video.position.last_frame)
-            writer.finish(video.size[::-1] if video.size else None, video.source.length)
+                progress(first, video.reader.last_frame)
+            writer.finish(video.reader.size[::-1] if video.reader.size else None, video.source.length)
         names = [name for name in SEQUENCE_FILES if (folder / name).exists()]
         make_way(target, folder, origins_of(video.source, video.task.inputs), SEQUENCE_FILES, video.workspace.folder)
         _record(video, {target / name: folder / name for name in names}, count)
@@ -203,7 +235,7 @@ def _parts(video: Video, name: str) -> Iterator[np.ndarray]:
 
 
 def _move_sequence(folder: Path, target: Path, names: list[str]) -> None:
-    """A folder that is there may hold its user's files too, so only ours are replaced.
+    """Move a sequence into place. A folder that is there may hold its user's files too, so only ours are replaced.
 
     The detections go first and come last, and without them nothing takes the folder for a result.
     """

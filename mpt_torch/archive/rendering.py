@@ -1,16 +1,68 @@
-"""Drawing a stored result, as its record says that it was tracked."""
+"""The drawn videos of `--render` and `mpt render`. For a result that is finished, nothing else is done again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
-from mpt_torch.archive.provenance import provenance_of
-from mpt_torch.archive.recorded import read_recorded
+from mpt_torch.archive.faults import describe, raise_if_general
+from mpt_torch.archive.finished import is_drawn, read_record, work_path, write_record
+from mpt_torch.archive.job import Job, Task
+from mpt_torch.archive.progress import Outcome, Tally
+from mpt_torch.archive.records import Record, origins_of, provenance_of, read_recorded, sampled
+from mpt_torch.archive.workspace import Workspace
 from mpt_torch.io.rendering import WarpFinder, render_source
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.mot import read_warps
 from mpt_torch.io.video.decoding import WHOLE, Span
+from mpt_torch.system.replacing import make_way
+from mpt_torch.system.stages import Stopwatch, stage
+from mpt_torch.vision.camera import CameraMotion, View
+
+
+def draw(
+    job: Job, source: Source, tracks: np.ndarray, path: Path, class_names: Mapping[int, str], warps: np.ndarray | None
+) -> None:
+    """Write the video of `source` with `tracks` `[rows, 8 or more]` to `path`."""
+    options: dict[str, Any] = {"span": Span(job.start or 0.0, job.end), "skip_damaged": job.skip_damaged}
+    with stage(f"drawing {job.targets(source)[1].name}") as progress:
+        render_source(source, tracks, path, class_names=class_names, warps=warps, progress=progress, **options)
+
+
+def draw_finished(job: Job, tasks: Sequence[Task], tally: Tally, stopwatch: Stopwatch) -> list[Task]:
+    """Conclude the tasks that lack only their drawn video, and give the others."""
+    left = []
+    for task in tasks:
+        if (record := read_record(job, task)[0]) is None:
+            left.append(task)
+            continue
+        try:
+            with stopwatch("drawing"):
+                if not is_drawn(job, task.source, record):
+                    _draw_result(job, task, record)
+            outcome = Outcome.of(task.source.name, "done", record, only_drawn=True)
+        except Exception as error:
+            raise_if_general(error, job.device)
+            outcome = Outcome(task.source.name, "failed", error=describe(error))
+        tally.conclude(outcome)
+    return left
+
+
+def _draw_result(job: Job, task: Task, record: Record) -> None:
+    source, workspace = task.source, Workspace(work_path(job, task.source))
+    result, target = job.targets(source)
+    options: dict[str, Any] = {"skip_damaged": job.skip_damaged, "find_motion": job.networks.cmc != "none"}
+    try:
+        with stage(f"drawing {target.name}") as progress:
+            render_result(source, result, staged := workspace.path("render.mp4"), progress=progress, **options)
+        make_way(target, staged, origins_of(source, task.inputs), scratch=workspace.folder)
+        results = record.results | {target.name: sampled(staged)}
+        write_record(job, source, record.model_copy(update={"results": results}))
+        staged.replace(target)
+    finally:
+        workspace.release(finished=True)
 
 
 def render_result(
@@ -40,23 +92,11 @@ def render_result(
         warps = read_warps(source.warps)
     elif source.frames and find_motion and len(tracks):
         warps = _camera_follower()
-    render_source(
-        source,
-        tracks,
-        path,
-        class_names=class_names,
-        warps=warps,
-        span=span or WHOLE,
-        skip_damaged=skip_damaged,
-        progress=progress,
-    )
+    options: dict[str, Any] = {"span": span or WHOLE, "skip_damaged": skip_damaged, "progress": progress}
+    render_source(source, tracks, path, class_names=class_names, warps=warps, **options)
 
 
 def _camera_follower() -> WarpFinder:
-    import torch  # only here, since it takes seconds to load
-
-    from mpt_torch.vision.camera import CameraMotion, View
-
     motion, views = CameraMotion(), list[View]()
 
     def follow(image: np.ndarray, boxes: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from mpt_torch.archive import records
+from mpt_torch.archive import finished
 from mpt_torch.archive.claims import claimed_groups
 from mpt_torch.archive.faults import NO_ROOM, describe
-from mpt_torch.archive.job import Job, Task
+from mpt_torch.archive.finished import request_of, task_of
+from mpt_torch.archive.job import Job, Request, Task
 from mpt_torch.archive.progress import Outcome, Tally
-from mpt_torch.archive.recipes import recipe_of, task_of
-from mpt_torch.archive.stamps import origins_of
+from mpt_torch.archive.records import origins_of
 from mpt_torch.archive.worker import run_tasks
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.devices import DeviceLostError
@@ -21,29 +21,21 @@ from mpt_torch.system.stages import stage
 from mpt_torch.vision.perception import Perception
 
 
-def run_job(
-    job: Job,
-    sources: Sequence[Source],
-    tally: Tally,
-    *,
-    force: bool = False,
-    scheduler: str | None = None,
-    workers: int | None = None,
-) -> None:
-    """Give every source an outcome in `tally`: here, on a Dask `scheduler`, or on so many local `workers`.
+def run_job(job: Job, sources: Sequence[Source], tally: Tally) -> None:
+    """Give every source an outcome in `tally`: here, on the job's Dask `scheduler`, or on its local `workers`.
 
     Raises only what concerns the whole job, such as a full disk or weights that do not load.
     """
     _check_targets(job, sources)
-    recipe = recipe_of(job)
+    request = request_of(job)
     try:
         with closing(claimed_groups(job.output, sources)) as groups:
             for group in groups:
-                tally.begin(tasks := _tasks(job, recipe, group, tally, force))
-                if tasks and (scheduler or workers):
+                tally.begin(tasks := _tasks(job, request, group, tally))
+                if tasks and (job.scheduler or job.workers):
                     from mpt_torch.archive.cluster import run_on_cluster
 
-                    run_on_cluster(job, tasks, tally, scheduler, workers)
+                    run_on_cluster(job, tasks, tally)
                 elif tasks:
                     run_tasks(job, tasks, Perception(job.networks, job.device), tally)
     except DeviceLostError as error:
@@ -61,7 +53,7 @@ def run_job(
 
 
 def _check_targets(job: Job, sources: Sequence[Source]) -> None:
-    """Other files make way for a result, but an input has to stay where it is."""
+    """Refuse a job whose result would take an input's place. Other files make way, but an input has to stay."""
     if job.output.exists() and not job.output.is_dir():
         raise NotADirectoryError(f"{job.output} is a file; -o takes a folder")
     taken = {target: source for source in sources for target in job.targets(source) if target.exists()}
@@ -75,7 +67,7 @@ def _check_targets(job: Job, sources: Sequence[Source]) -> None:
     for target, source in taken.items():
         if (identity := _identity(target)) in inputs:
             raise ValueError(f"{target} is an input, and would be overwritten; choose another output folder")
-        if identity in above and (job.tracks or not may_replace(target, origins_of(source), records.SEQUENCE_FILES)):
+        if identity in above and (job.tracks or not may_replace(target, origins_of(source), finished.SEQUENCE_FILES)):
             raise ValueError(f"{target} holds an input, so it cannot be set aside; choose another output folder")
 
 
@@ -87,35 +79,35 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _tasks(job: Job, recipe: str, sources: Sequence[Source], tally: Tally, force: bool) -> list[Task]:
+def _tasks(job: Job, request: Request, sources: Sequence[Source], tally: Tally) -> list[Task]:
     tasks = []
     with stage("looking for finished results") as progress:
         for done, source in enumerate(sources):
             progress(done, len(sources))
-            if task := _task(job, recipe, source, tally, force):
+            if task := _task(job, request, source, tally):
                 tasks.append(task)
     return tasks
 
 
-def _task(job: Job, recipe: str, source: Source, tally: Tally, force: bool) -> Task | None:
-    """None where the source's outcome is known without any work."""
+def _task(job: Job, request: Request, source: Source, tally: Tally) -> Task | None:
+    """Make the source's task, or conclude it and give None where its outcome is known without any work."""
     try:
         if source.error:
             raise ValueError(source.error)
-        task = task_of(job, recipe, source)
-        record, change = (None, None) if force else records.read_record(job, task)
-        finished = record is not None and records.is_drawn(job, source, record)
-        if not finished:
-            records.adopt_earlier_results(job, task)
-        if force:
-            records.withdraw(job, source)
+        task = task_of(job, request, source)
+        record, change = (None, None) if job.force else finished.read_record(job, task)
+        is_done = record is not None and finished.is_drawn(job, source, record)
+        if not is_done:
+            finished.adopt_earlier_results(job, task)
+        if job.force:
+            finished.withdraw(job, source)
     except (ValueError, OSError) as error:
         tally.conclude(Outcome(source.name, "failed", error=describe(error)))
         return None
-    if force or record:  # a run may have been killed as it tidied up
-        shutil.rmtree(records.work_path(job, source), ignore_errors=True)
-    if record and finished:
-        tally.conclude(Outcome(source.name, "skipped", record.count, notes=tuple(record.notes)))
+    if job.force or record:  # a run may have been killed as it tidied up
+        shutil.rmtree(finished.work_path(job, source), ignore_errors=True)
+    if record and is_done:
+        tally.conclude(Outcome.of(source.name, "skipped", record))
         return None
     if change:
         tally.changes[source.name] = change

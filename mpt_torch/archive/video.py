@@ -1,23 +1,25 @@
-"""A source under way: what is known of its frames, and how far it has been tracked."""
+"""A source under way: how far it has been tracked, and how it has fared."""
 
 import time
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from mpt_torch.archive.finished import work_path
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress
-from mpt_torch.archive.records import work_path
-from mpt_torch.archive.workspace import Spool, Workspace
-from mpt_torch.batch.clips import Clip
+from mpt_torch.archive.stored_reader import StoredReader
+from mpt_torch.archive.workspace import Spools, Workspace
+from mpt_torch.batch.clips import Clip, Plan
 from mpt_torch.batch.loop import Tracked
-from mpt_torch.io.tables import mot
-from mpt_torch.offline.rows import BOX, FRAME, SCORE, SOURCE
-from mpt_torch.tracking.settings import Settings
+from mpt_torch.tracking.columns import Stored, Track
 from mpt_torch.tracking.state import State
-from mpt_torch.tracking.time_steps import intervals_of
+from mpt_torch.vision.selection import Selection
+
+if TYPE_CHECKING:
+    from mpt_torch.archive.video_reader import VideoReader
 
 _BYTES_A_ROW = 250  # the runner's working memory for a detection, without its embedding
 
@@ -37,174 +39,143 @@ class Position:
 
 
 class Video:
-    """Readers and networks append to its spools, and the tracker follows a piece at a time.
+    """Its `reader` appends to the spools, and the tracker follows a piece at a time. Only it changes its attributes.
 
-    The spools are `detections` `[R, 6 or 7]` in the order of the frames, with their `embeddings` and `predictions`;
-    `warps` and `times`, a row for each frame from `first_frame`; and `tracks` `[K, 9]`, with any later `revisions`.
+    It adds the spools `tracks` `[K, 9]`, and any later `revisions` of those. `footage` is the reader if that decodes.
     """
 
     def __init__(self, job: Job, task: Task) -> None:
         self.job, self.task, self.source, self.name = job, task, task.source, task.source.name
         self.workspace = Workspace(work_path(job, task.source))
-        self.spools: dict[str, Spool] = {}
-        self.made: list[str] = []  # the spools that cannot be read from the source again
-        self.position = Position()
+        self.spools = Spools(self.workspace)
+        self.footage: VideoReader | None = None
+        if job.decodes(task.source):
+            from mpt_torch.archive import video_reader  # only now, as it loads FFmpeg
+
+            self.footage = video_reader.VideoReader(job, task.source, self.spools)
+        self.reader = self.footage or StoredReader(job, task.source, self.spools)
+        if job.tracks:
+            for name in ("tracks", "revisions")[: 1 + job.config.settings.postpones]:
+                self.spools.add(name, Track.COLUMNS, made=True)
         self.state: State | None = None
-        self.settings: Settings = job.config.settings
-        self.changes: dict[str, float] = {}  # of `settings` from the job's
-        self.first_frame, self.stride = 1, job.stride
-        self.frame_rate: float | None = None
-        self.length: int | None = None  # an estimate
-        self.size: tuple[int, int] | None = None  # height and width
-        self.embedding_dim = 0
-        self.maps_embeddings = False  # they are read from the source's file
-        self.complete = False  # all its frames are known
-        self.notes: list[str] = []  # plain sentences for the summary and the record
-        self.class_names: dict[int, str] = {}  # empty if they are unknown
-        self.remembered_names: dict[int, str] = {}  # those of its checkpoint, which the detector may not repeat
-        self.rate_assumed = False
-        self.fills: range | None = None  # the frames that must have their boxes, where not all were looked at
-        self.fills_stride = False
         self.error: str | None = None
-        self.resumed_at: int | None = None
-        self.saved_at = time.monotonic()
-        self.frames, self.first_share, self.crowd = 0, 0.0, 1.0
-        self._rows = slice(0, 0)  # of the last piece
-
-    def add_spool(self, name: str, *shape: int, dtype: np.dtype | type = np.float64, made: bool = False) -> Spool:
-        """A new, empty spool."""
-        workspace = self.workspace  # a reference to the video would keep its memory until the next collection
-        self.spools[name] = Spool(lambda: workspace.path(f"{name}.rows"), shape, dtype)
-        self.made += [name] * made
-        return self.spools[name]
-
-    def set_frame_rate(self, rate: float | None) -> None:
-        """Settle the video's settings, given the rate that it states. Its `size` must be set before, if known."""
-        config, base = self.job.config, self.job.config.settings
-        self.changes = config.changes_for(self.name, rate, self.size)
-        self.frame_rate = rate or self.changes.get("frame_rate", base.frame_rate if config.fixed_rate else None)
-        self.settings = base.changed(self.changes) if self.changes else base
-        if self.job.tracks and self.frame_rate is None:
-            pairing = "" if self.source.frames else ", or name the video and give the file with --detections"
-            self.note(
-                f"no frame rate is known, so {self.settings.frame_rate:g} frames a second were assumed; "
-                f"give the true rate with --set frame_rate=N{pairing}"
-            )
-
-    def note(self, sentence: str) -> None:
-        """Add to the notes, unless they say so already."""
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+        self._tracked = Position(next_frame=-(2**63))  # the tracker's part of the position
+        self._remembered_names: dict[int, str] = {}  # those of its checkpoint, which the detector may not repeat
+        self._resumed_at: int | None = None
+        self._saved_at = time.monotonic()
+        self._steps, self._first_share, self._rows = 0, 0.0, slice(0, 0)  # the rows are those of the last piece
 
     @property
     def names(self) -> dict[int, str]:
         """All that is known of the classes' names."""
-        return self.remembered_names | self.class_names
+        return self._remembered_names | self.reader.class_names
 
-    def outcome(self, count: int) -> Outcome:
-        """How the video ended, with `count` tracks or detections."""
-        status: Literal["failed", "done"] = "failed" if self.error else "done"
-        return Outcome(self.name, status, count, self.frames, self.resumed_at, self.error, tuple(self.notes))
-
-    def array(self, name: str) -> np.ndarray | None:
-        """A spool's rows, if the video has it."""
-        if name == "embeddings" and self.maps_embeddings and self.source.embeddings:
-            return mot.read_embeddings(self.source.embeddings, len(self.spools["detections"]))
-        return self.spools[name].array() if name in self.spools else None
-
-    def rows_of(self, first: int, last: int) -> slice:
-        """Where the detections of some frames are."""
-        frames = self.spools["detections"].array()[:, 0]
-        return slice(bisect_left(frames, first), bisect_right(frames, last))  # NumPy's search would copy the column
+    @property
+    def next_frame(self) -> int:
+        """The first frame that is still to be tracked."""
+        return max(self._tracked.next_frame, self.reader.start_frame)
 
     @property
     def pending(self) -> bool:
         """Whether known frames wait to be tracked."""
-        return self.job.tracks and self.position.next_frame <= self.position.last_frame
+        return self.job.tracks and self.next_frame <= self.reader.last_frame
 
     @property
     def row_cost(self) -> int:
         """The bytes that tracking a detection takes."""
-        return _BYTES_A_ROW + 6 * self.embedding_dim
+        return _BYTES_A_ROW + 6 * self.reader.embedding_dim
 
     @property
     def progress(self) -> Progress:
-        """By frames where they are decoded, and else by rows."""
-        if self.length:
-            share = (self.position.last_frame - self.first_frame + 1) / self.length
+        """How far it has got: by frames where they are decoded, and else by rows."""
+        reader, first, length = self.reader, self._first_share, self.footage and self.footage.length
+        if length:
+            first = min(max(first, (reader.start_frame - reader.first_frame) / length), 1)
+            share = (reader.last_frame - reader.first_frame + 1) / length
         else:
-            share = self._rows.stop / max(len(self.spools["detections"]), 1) if self.complete else 0
-        return Progress(self.first_share, min(max(share, self.first_share), 1), self.frames, not self.length)
+            share = self._rows.stop / max(len(self.spools["detections"]), 1) if reader.complete else 0
+        return Progress(first, min(max(share, first), 1), self._frames, not length)
+
+    @property
+    def _frames(self) -> int:
+        return self.footage.frames_read if self.footage else self._steps
+
+    @property
+    def checkpoint_is_due(self) -> bool:
+        """Whether its last checkpoint, or its start, is long enough ago."""
+        return time.monotonic() - self._saved_at >= self.job.checkpoint_every
+
+    @property
+    def position(self) -> Position:
+        """Where it stands."""
+        reader, footage = self.reader, self.footage
+        position = replace(self._tracked, next_frame=self.next_frame, last_frame=reader.last_frame)
+        if footage:
+            position.bookmark, position.selection = footage.bookmark, [*footage.context.selection]
+        return replace(position, first_embedded=reader.first_embedded)
+
+    def mark_saved(self) -> None:
+        """Note that a checkpoint has just been written."""
+        self._saved_at = time.monotonic()
+
+    def restore(self, position: Position, state: State | None, class_names: dict[int, str]) -> None:
+        """Go on from a checkpoint."""
+        self._tracked, self.state, self._remembered_names = position, state, class_names
+        self._resumed_at = position.next_frame if self.job.tracks else position.last_frame + self.reader.stride
+        if self.footage:
+            selection = Selection(*position.selection)
+            self.footage.restore(position.last_frame, position.bookmark, position.first_embedded, selection)
+        self._rows = self.reader.rows_of(position.next_frame, position.next_frame - 1)
+        self._first_share = self.progress.share
+
+    def fail(self, error: str) -> None:
+        """End it with this cause, unless it has one already."""
+        self.error = self.error or error
+
+    def outcome(self, count: int) -> Outcome:
+        """Say how it ended, with `count` tracks or detections."""
+        status: Literal["failed", "done"] = "failed" if self.error else "done"
+        return Outcome(self.name, status, count, self._frames, self._resumed_at, self.error, tuple(self.reader.notes))
 
     def next_piece(self, most_rows: int | None = None) -> Clip:
-        """The frames that wait, or as many as hold about `most_rows` detections."""
-        first, last, stride = self.position.next_frame, self.position.last_frame, self.stride
-        rows = self.spools["detections"].array()
-        if most_rows is not None and (beyond := bisect_left(rows[:, 0], first) + most_rows) < len(rows):
-            last = min(int(rows[beyond, 0]), last)
-        last -= (last - first) % stride
-        self._rows = self.rows_of(first, last)
-        clip = Clip(rows[self._rows].copy(), first_frame=first, last_frame=last, state=self.state, name=self.name)
-        if self.settings.appearance_distance != "none" and (embeddings := self.array("embeddings")) is not None:
-            dropped = self.position.first_embedded
-            clip.embeddings = np.array(embeddings[self._rows.start - dropped : self._rows.stop - dropped])
-        if (predictions := self.array("predictions")) is not None:
-            clip.predictions = predictions[self._rows].copy()
-        start, stop = first - self.first_frame, last - self.first_frame + 1
-        for name in ("warps", "times"):  # stored ones, beside a video of unknown length
-            if name in self.spools and (count := len(self.spools[name])) < stop:
-                raise ValueError(f"{getattr(self.source, name)} has {count} {name} for {stop} frames or more")
-        clip.warps, clip.intervals = self._warps(start, stop), self._intervals(start, stop)
-        return clip
+        """Cut out the frames that wait, or as many as hold about `most_rows` detections."""
+        first, last = self.next_frame, self.reader.last_frame
+        frames = self.spools["detections"].array()[:, Stored.FRAME]
+        if most_rows is not None and (beyond := bisect_left(frames, first) + most_rows) < len(frames):
+            last = min(int(frames[beyond]), last)
+        last -= (last - first) % self.reader.stride
+        self._rows = self.reader.rows_of(first, last)
+        return replace(self.reader.clip(first, last), state=self.state)
 
-    def _warps(self, start: int, stop: int) -> np.ndarray | None:
-        if (warps := self.array("warps")) is None:
-            return None
-        piece = warps[start:stop].copy()
-        for back in range(1, min(self.stride, start + 1)):  # the first spans the frames since the piece before
-            piece[0] = piece[0] @ warps[start - back]
-        return piece
-
-    def _intervals(self, start: int, stop: int) -> np.ndarray | None:
-        if (times := self.array("times")) is None or not self.frame_rate:
-            return None
-        stamps = times[max(start - self.stride, 0) : stop : self.stride]
-        steps = np.append([self.stride] * (start == 0), intervals_of(stamps, self.frame_rate))
-        if (steps == self.stride).all():
-            return None
-        intervals = np.zeros(stop - start)
-        intervals[:: self.stride] = steps
-        return intervals
-
-    def absorb(self, piece: Clip, tracked: Tracked) -> None:
-        """Move on past the last piece."""
-        position, tracks = self.position, tracked.rows.numpy()
+    def absorb(self, plan: Plan, tracked: Tracked) -> None:
+        """Keep the tracks of the last piece, and move on past it."""
+        piece, position, tracks = plan.clip, self._tracked, tracked.rows.numpy()
         assert piece.last_frame is not None
-        tracks[:, SOURCE] += self._rows.start * (tracks[:, SOURCE] >= 0)
+        tracks[:, Track.SOURCE] += self._rows.start * (tracks[:, Track.SOURCE] >= 0)
         self.spools["tracks"].append(tracks)
         if len(tracked.revisions):
             self.spools["revisions"].append(self._with_sources(tracked.revisions))
-        self.state, position.next_frame = tracked.state, piece.last_frame + self.stride
+        self.state, position.next_frame = tracked.state, piece.last_frame + self.reader.stride
+        self._steps += plan.steps
         position.ignored += tracked.ignored
-        position.best_score = float(np.fmax.reduce(piece.rows[:, 5], initial=position.best_score))
+        position.best_score = float(np.fmax.reduce(piece.rows[:, Stored.SCORE], initial=position.best_score))
         if position.largest_coordinate <= 2:
-            sizes = np.abs(piece.rows[:, 1:5])
+            sizes = np.abs(piece.rows[:, Stored.BOX])
             position.largest_coordinate = float(np.fmax.reduce(sizes, None, initial=position.largest_coordinate))
-        if "embeddings" in self.made and not self.job.keeps_embeddings:
-            position.first_embedded += len(self.spools["embeddings"])
-            self.spools["embeddings"].cut()
+        if not self.job.keeps_embeddings:
+            self.reader.forget_embeddings()
 
     def _with_sources(self, revisions: np.ndarray) -> np.ndarray:
-        """The runner does not know the rows of earlier pieces. Each is the nearest in its frame that has its score."""
-        for revision in (row for row in revisions if np.isfinite(row[BOX]).all()):
-            within = self.rows_of(int(revision[FRAME]), int(revision[FRAME]))
+        """Find each revision's detection, which the runner does not know: the nearest in its frame with its score."""
+        for revision in (row for row in revisions if np.isfinite(row[Track.BOX]).all()):
+            within = self.reader.rows_of(int(revision[Track.FRAME]), int(revision[Track.FRAME]))
             rows = self.spools["detections"].array()[within]
-            unlike = ~(np.abs(self.settings.rescaled(rows[:, 5]) - revision[SCORE]) < 1e-5)
-            revision[SOURCE] = within.start + np.lexsort((np.abs(rows[:, 1:5] - revision[BOX]).sum(1), unlike))[0]
+            unlike = ~(np.abs(self.reader.settings.rescaled(rows[:, Stored.SCORE]) - revision[Track.SCORE]) < 1e-5)
+            distance = np.abs(rows[:, Stored.BOX] - revision[Track.BOX]).sum(1)
+            revision[Track.SOURCE] = within.start + np.lexsort((distance, unlike))[0]
         return revisions
 
     def outline(self) -> Clip:
-        """One detection with the extremes of all, for the warnings that concern a whole video."""
-        row = [[0, *[self.position.largest_coordinate] * 4, self.position.best_score]]
-        clip = Clip(np.array(row), name=self.name)
-        return clip if self.position.best_score > -np.inf else replace(clip, rows=clip.rows[:0])
+        """Make one detection with the extremes of all, for the warnings that concern a whole video."""
+        rows = np.array([[0, *[self._tracked.largest_coordinate] * 4, self._tracked.best_score]])
+        return Clip(rows if self._tracked.best_score > -np.inf else rows[:0], name=self.name)

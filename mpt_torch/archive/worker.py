@@ -12,13 +12,12 @@ import torch
 
 from mpt_torch import __version__
 from mpt_torch.archive.batching import Batcher
-from mpt_torch.archive.drawing import draw_finished
 from mpt_torch.archive.faults import raise_if_general
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
 from mpt_torch.system.devices import DeviceLostError, choose_device
 from mpt_torch.system.replacing import HIDDEN
-from mpt_torch.system.stopwatch import Stopwatch
+from mpt_torch.system.stages import Stopwatch
 from mpt_torch.system.terminal import stage_status
 from mpt_torch.vision.perception import Perception
 
@@ -50,8 +49,12 @@ def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Ta
     """Give each task its outcome in `tally`, in this process. `scale` is the whole job's size over theirs."""
     perception.stopwatch = Stopwatch()
     try:
-        if left := draw_finished(job, tasks, tally, perception.stopwatch):
-            Batcher(job, perception, tally, scale).run(left)
+        if job.render:
+            from mpt_torch.archive.rendering import draw_finished  # only now, as it loads FFmpeg
+
+            tasks = draw_finished(job, tasks, tally, perception.stopwatch)
+        if tasks:
+            Batcher(job, perception, tally, scale).run(tasks)
             tally.describe(perception.describe() or f"stored detections on {job.device}")
     except Exception as error:  # from outside any one video's work, such as loading the networks
         raise_if_general(error, job.device)
@@ -92,13 +95,13 @@ class _Relay(Tally):
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        """From a thread of its own, which is heard during a long stage too."""
+        """Report from a thread, which is heard during a long stage too."""
         ended = threading.Event()
 
         def report() -> None:
             sent: dict[str, tuple[float, float, int, bool]] = {}
             while not ended.wait(_REPORT_EVERY):
-                news = {name: own for name, own in self._news.copy().items() if sent.get(name) != own}
+                news = {name: latest for name, latest in self._news.copy().items() if sent.get(name) != latest}
                 state = {"address": self._worker.address, "stage": stage_status(), "elapsed": self.elapsed}
                 self._worker.log_event(self._topic, state | {"progress": news})
                 sent |= news
@@ -130,12 +133,12 @@ def run_share(version: str, order: Order) -> Report | None:
             return None
         except DeviceLostError as error:
             failure = f"on {host}, {error}"
-    messages = [str(own.message) for own in caught]
+    messages = [str(warning.message) for warning in caught]
     return Report(list(relay.outcomes.values()), relay.seconds, messages, relay.descriptions, failure)
 
 
 def _equipment(order: Order) -> tuple[str, Perception]:
-    """The worker's device and networks, kept from share to share so that the networks load once."""
+    """Give the worker's device and networks, which are kept from share to share so that they load once."""
     if order.topic not in _LOADED:
         _LOADED.clear()
         try:

@@ -10,6 +10,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 CHECKPOINT = "checkpoint.safetensors"
+RIDER = "extra-"  # begins the name of a spool of something that rides along with the detections
 _LOCK = "lock"
 _PATIENCE = 30  # seconds for another run to notice that its user has gone
 _SPILL = 1 << 21  # bytes of a spool that stay in memory
@@ -23,7 +24,7 @@ class Workspace:
         self._lock: FileLock | None = None
 
     def path(self, name: str) -> Path:
-        """The place for a file. The first call takes the folder, and clears what a killed run was writing."""
+        """Give the place for a file. The first call takes the folder, and clears what a killed run was writing."""
         if self._lock is None:
             self.folder.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.folder / _LOCK)  # the system's lock, which ends with the process
@@ -61,6 +62,7 @@ class Spool:
 
     def __init__(self, path: Callable[[], Path], shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> None:
         self._path, self._empty = path, np.zeros((0, *shape), dtype)
+        self.shape = shape
         self.row_bytes = int(np.prod(shape)) * self._empty.itemsize
         self._held: list[np.ndarray] = []
         self._length = self._written = 0
@@ -85,7 +87,7 @@ class Spool:
         self._held, self._written = [], self._length
 
     def array(self) -> np.ndarray:
-        """All rows. Those of a file are mapped anew, so that the pages read leave memory with the array."""
+        """Give all rows. Those of a file are mapped anew, so that the pages read leave memory with the array."""
         if not self._written:
             if len(self._held) != 1:
                 self._held = [np.concatenate([self._empty, *self._held])]
@@ -101,3 +103,22 @@ class Spool:
                 raise ValueError(f"{self._path()} is shorter than it was at its checkpoint")
             os.truncate(self._path(), length * self.row_bytes)
         self._held, self._length, self._written = [], length, length
+
+
+class Spools(dict[str, Spool]):
+    """A source's spools by name."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self.made: list[str] = []  # those that cannot be read from the source again, and so are in a checkpoint
+
+    def add(self, name: str, *shape: int, dtype: np.dtype | type = np.float64, made: bool = False) -> Spool:
+        """Begin an empty spool, in place of any of that name."""
+        workspace = self._workspace  # a reference to this would keep its memory until the next collection
+        self[name] = Spool(lambda: workspace.path(f"{name}.rows"), shape, dtype)
+        self.made += [name] * made
+        return self[name]
+
+    def array(self, name: str) -> np.ndarray | None:
+        """Give a spool's rows, if there is one of that name."""
+        return self[name].array() if name in self else None

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.detections import SCORE_SLACK
 from mpt_torch.tracking.settings import REFERENCE_RATE, Settings, is_auto, thresholds
 from mpt_torch.tracking.state import State
@@ -93,15 +94,15 @@ def check_clip(clip: Clip) -> None:
         )
     if clip.warps is not None and clip.warps.shape[1:] != (3, 3):
         raise ValueError(f"{clip.name}: warps must have shape [frames, 3, 3], not {list(clip.warps.shape)}")
-    if rows.shape[1] == 7:
-        _whole(clip, 6, "label")
+    if rows.shape[1] > Stored.LABEL:
+        _whole(clip, Stored.LABEL, "label")
 
 
 def warn_if_untrackable(clip: Clip, settings: Settings, tracks: int = 1) -> None:
     """Say why a whole video gave no `tracks`, or other tracks than its user expects."""
     if len(clip.rows) == 0:
         return
-    best = np.fmax.reduce(settings.rescaled(clip.rows[:, 5]))
+    best = np.fmax.reduce(settings.rescaled(clip.rows[:, Stored.SCORE]))
     least = [settings.birth_score, np.nextafter(np.float32(settings.high_score), np.float32(2))]
     if best < np.float32(max([0, *(threshold for threshold in least if not is_auto(threshold))])):
         warnings.warn(
@@ -115,7 +116,7 @@ def warn_if_untrackable(clip: Clip, settings: Settings, tracks: int = 1) -> None
             f"{best:.3g}. If such boxes are real, set birth_score and min_score under it, or set score_scale.",
             stacklevel=3,
         )
-    if np.abs(clip.rows[0, 1:5]).max() <= 2 and np.abs(clip.rows[:, 1:5]).max() <= 2:
+    if np.abs(clip.rows[0, Stored.BOX]).max() <= 2 and np.abs(clip.rows[:, Stored.BOX]).max() <= 2:
         warnings.warn(
             f"{clip.name}: the boxes look normalised to 0..1. Distances and warps assume square pixels, so scale "
             "them by the image's width and height for the best result."
@@ -138,7 +139,7 @@ def plan_clip(clip: Clip, settings: Settings, stride: int = 1) -> Plan:
     if not isinstance(stride, int) or stride < 1:
         raise ValueError(f"stride must be a positive integer, not {stride!r}")
     settings = settings.changed(clip.settings) if clip.settings else settings
-    frames = _whole(clip, 0, "frame")
+    frames = _whole(clip, Stored.FRAME, "frame")
     first = int(frames.min(initial=1)) if clip.first_frame is None else clip.first_frame
     last = int(frames.max(initial=first - 1)) if clip.last_frame is None else clip.last_frame
     if len(frames) and (frames.min() < first or frames.max() > last):
@@ -173,7 +174,7 @@ def _whole(clip: Clip, column: int, what: str) -> np.ndarray:
 
 def _faint(clip: Clip, settings: Settings) -> np.ndarray:
     """`[R]` rows that the step would drop for their score. Malformed ones go on, for the step to count."""
-    scores = settings.rescaled(clip.rows[:, 5])
+    scores = settings.rescaled(clip.rows[:, Stored.SCORE])
     finite = np.isfinite(scores)
     sound = scores if finite.all() else scores[finite]
     if sound.min(initial=0) < -SCORE_SLACK or sound.max(initial=1) > 1 + SCORE_SLACK:

@@ -11,10 +11,12 @@ from torch.utils import _pytree as pytree
 
 from mpt_torch.batch.buckets import padded
 from mpt_torch.batch.clips import Plan
+from mpt_torch.engines.choice import step_with_room
 from mpt_torch.engines.cuda_graphs import graph_size
 from mpt_torch.engines.flat_step import Engine, OptionalInputs, leaves, packed_values
 from mpt_torch.engines.revisions import apply_revisions, list_revisions
-from mpt_torch.engines.table_step import Table
+from mpt_torch.engines.table_step import Table, TableStep
+from mpt_torch.tracking.columns import Predicted, Stored, Track
 from mpt_torch.tracking.state import Revisions, State
 
 _TRIM_EVERY = 32  # steps between looks at whether the capacity can shrink
@@ -51,7 +53,7 @@ def optional_inputs_of(plans: Sequence[Plan], device: torch.device | str) -> Opt
         raise ValueError(f"the embeddings of a batch must have one length, not {found}")
     return OptionalInputs(
         warps=any(plan.warps is not None for plan in plans),
-        labels=any(plan.clip.rows.shape[1] == 7 for plan in plans),
+        labels=any(plan.clip.rows.shape[1] > Stored.LABEL for plan in plans),
         embedding_dim=next(iter(widths), None),
         device=torch.device(device),
         predictions=plans[0].settings.reads_predictions and any(plan.clip.predictions is not None for plan in plans),
@@ -59,12 +61,13 @@ def optional_inputs_of(plans: Sequence[Plan], device: torch.device | str) -> Opt
 
 
 def run_batch(
-    plans: Sequence[Plan], engine: Engine, optional: OptionalInputs, keep_states: bool, steady: bool = False
+    plans: Sequence[Plan], table_step: TableStep, engine: Engine, keep_states: bool, steady: bool = False
 ) -> list[Tracked]:
     """Track `plans`, longest first. The batch narrows as they end, and its capacity follows the live tracks.
 
     A `steady` batch changes its shapes as seldom as it can, for an engine to which each new shape is a cost.
     """
+    optional = table_step.optional
     offsets = np.cumsum([0, *(len(plan.source_rows) for plan in plans)])
     table = _fill_table(plans, offsets, optional)
     feeds, widths = _schedule(plans, offsets, optional)
@@ -75,25 +78,20 @@ def run_batch(
 
     state, layout = pytree.tree_flatten(_first_state(plans, optional, room(widths[0])))
     states: list[State | None] = [None] * len(plans)
-    revised: list[list[list[float]]] = [[] for _ in plans]
+    revised: list[list[np.ndarray]] = [[] for _ in plans]
     live, start, count = len(plans), 0, len(state)
     while live:
         # Between two looks at the batch's shape, a step is one call: whatever else runs here holds the GIL.
         stop, malformed = min(plans[live - 1].steps, start - start % _TRIM_EVERY + _TRIM_EVERY), []
         ticks = zip(*(feed[start:stop, : len(values)].unbind() for feed in feeds), strict=True)
         for step, tick in enumerate(ticks, start):
-            inputs = [*fixed, values, columns[widths[step]], *tick]
-            outputs = engine(state + inputs)
-            while (missing := int(outputs[count])) > 0:
-                whole = layout.unflatten(state)
-                state = leaves(whole.resize(room(whole.capacity + missing)))
-                outputs = engine(state + inputs)
+            outputs = step_with_room(table_step, engine, state, [*fixed, values, columns[widths[step]], *tick], room)
             state = outputs[:count]
             malformed.append(outputs[count + 1])
             if revisions := outputs[count + 2 :]:
-                for stream, back, *revision in list_revisions(Revisions(*revisions)).tolist():
+                for stream, revision in zip(*list_revisions(Revisions(*revisions)), strict=True):
                     if stream < live:
-                        revised[int(stream)].append(_revision(plans[int(stream)], step, int(back), revision))
+                        revised[stream].append(_revision(plans[stream], step, revision))
         ignored[: len(values)] += torch.stack(malformed).sum(0)
         while live and plans[live - 1].steps == stop:
             live -= 1
@@ -108,20 +106,19 @@ def run_batch(
     for plan, result, rows in zip(plans, results, revised, strict=True):
         if rows:
             changes = np.array(rows)
-            earlier = changes[:, 0] < plan.frames[0]
+            earlier = changes[:, Track.FRAME] < plan.frames[0]
             result.rows = torch.from_numpy(apply_revisions(result.rows.numpy(), changes[~earlier]))
             result.revisions = changes[earlier]
     return results
 
 
-def _revision(plan: Plan, step: int, back: int, listed: list[float]) -> list[float]:
-    """The result row for id, box, score, label and detection index, `listed` at `step` for `back` steps before."""
-    *row, index = listed
-    source = -1
-    if index >= 0 and back <= step:
-        source = plan.source_rows[plan.starts[step - back] + int(index)]
+def _revision(plan: Plan, step: int, row: np.ndarray) -> np.ndarray:
+    """Turn a `row` `[9]` that was listed at `step` into a result row, with its frame and its row of the clip."""
+    back, index = int(row[Track.FRAME]), int(row[Track.SOURCE])
+    row[Track.SOURCE] = plan.source_rows[plan.starts[step - back] + index] if index >= 0 and back <= step else -1
     # Steps are only left out once no track is alive, so those in between are a stride apart.
-    return [plan.frames[step] - back * plan.stride, *row, source]
+    row[Track.FRAME] = plan.frames[step] - back * plan.stride
+    return row
 
 
 def _trimmed(state: State) -> State:
@@ -166,15 +163,15 @@ def _fill_table(plans: Sequence[Plan], offsets: np.ndarray, optional: OptionalIn
     rows = np.zeros((size, 5), np.float32)
     labels = np.zeros(size, np.int64) if optional.labels else None
     embeddings = np.zeros((size, optional.embedding_dim), np.float32) if optional.embedding_dim else None
-    predictions = np.full((size, 7), np.nan, np.float32) if optional.predictions else None
+    predictions = np.full((size, Predicted.COLUMNS), np.nan, np.float32) if optional.predictions else None
     for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
         chosen = plan.clip.rows.take(plan.source_rows, 0)
         with np.errstate(over="ignore"):  # to inf, which the step ignores and counts
-            rows[start:stop] = chosen[:, 1:6]
+            rows[start:stop] = chosen[:, Stored.BOX.start : Stored.LABEL]
             if predictions is not None and plan.clip.predictions is not None:
                 predictions[start:stop] = plan.clip.predictions[plan.source_rows]
-        if labels is not None and chosen.shape[1] == 7:
-            labels[start:stop] = chosen[:, 6]
+        if labels is not None and chosen.shape[1] > Stored.LABEL:
+            labels[start:stop] = chosen[:, Stored.LABEL]
         if embeddings is not None and plan.clip.embeddings is not None:
             torch.from_numpy(embeddings[start:stop]).copy_(torch.from_numpy(plan.clip.embeddings[plan.source_rows]))
     parts: list[Any] = [rows, labels, embeddings, np.zeros(size, np.int64), np.zeros((size, 4), np.float32)]
@@ -189,15 +186,16 @@ def _result_rows(plans: Sequence[Plan], offsets: np.ndarray, table: Table) -> It
     labels = None if table.track_labels is None else table.track_labels.cpu().numpy()
     tracked = ids != 0
     # One block for all gets huge pages from NumPy. Faulting in small ones took longer than filling them.
-    block = np.empty((np.count_nonzero(tracked), 9))
+    block = np.empty((np.count_nonzero(tracked), Track.COLUMNS))
     for plan, start, stop in zip(plans, offsets, offsets[1:], strict=False):
         own = np.flatnonzero(tracked[start:stop])
         source_rows, taken = plan.source_rows.take(own), own + start
         source = plan.clip.rows.take(source_rows, 0)
-        scores = source[:, 5] * plan.settings.score_scale + plan.settings.score_offset
+        scores = source[:, Stored.SCORE] * plan.settings.score_scale + plan.settings.score_offset
         classes = 0 if labels is None else labels.take(taken)
         rows, block = block[: len(taken)], block[len(taken) :]
-        for index, column in enumerate((source[:, 0], ids.take(taken), *boxes.take(taken, 0).T, scores, classes)):
-            rows[:, index] = column
-        rows[:, 8] = source_rows
+        rows[:, Track.FRAME], rows[:, Track.ID] = source[:, Stored.FRAME], ids.take(taken)
+        for column, edge in enumerate(boxes.take(taken, 0).T, Track.BOX.start):  # quicker than all four at once
+            rows[:, column] = edge
+        rows[:, Track.SCORE], rows[:, Track.LABEL], rows[:, Track.SOURCE] = scores, classes, source_rows
         yield torch.from_numpy(rows)

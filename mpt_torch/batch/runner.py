@@ -9,13 +9,11 @@ import torch
 from mpt_torch.batch.buckets import compiling_pays, make_buckets
 from mpt_torch.batch.clips import Plan
 from mpt_torch.batch.loop import Tracked, optional_inputs_of, run_batch
-from mpt_torch.engines.aoti import cache_path, compiled_engine
-from mpt_torch.engines.aoti_threads import ThreadEngine
+from mpt_torch.engines.aoti import ThreadEngine, cache_path
+from mpt_torch.engines.choice import choose_engine
+from mpt_torch.engines.cuda_graphs import graphed_table_engine
 from mpt_torch.engines.flat_step import Engine, OptionalInputs
-from mpt_torch.engines.onnx.engine import onnx_engine
-from mpt_torch.engines.table_graphs import graphed_table_engine
 from mpt_torch.engines.table_step import TableStep
-from mpt_torch.engines.toolchain import missing_tool
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.system.devices import usable_device
 from mpt_torch.tracking.crowds import LARGE_CROWD, can_tile
@@ -60,26 +58,22 @@ def _run_alike(
     """Run plans that have steps and share one step's code."""
     results: dict[int, Tracked] = {}
     step, kind = TableStep(plans[0].settings, optional), optional.device.type
-    package, compiled = cache_path(step), None
-    if compile or (compile is None and (package.exists() or compiling_pays(plans, batch, kind))):
-        compiled = compiled_engine(step)
-    # A resumed job must give the same bytes. The adaptive step rounds alike in every engine; for the others the
-    # choice rests on the machine and not on the job.
-    in_onnx = kind == "cpu" and not compiled and compile is not False and not optional.tiled
-    in_onnx = in_onnx and (step.settings.adaptive or missing_tool(kind) is not None)
-    fast = compiled or (onnx_engine(step) if in_onnx else None)
+    chosen, fast = choose_engine(
+        step, compile, compiling_pays=lambda: compiling_pays(plans, batch, kind), repeatable=True
+    )
+    package, compiled = cache_path(step), chosen == "compiled"
     # Eager steps gain nothing from a thread each: they spend their time in Python.
-    threaded = compiled is None or (sys.platform != "win32" and package.exists())
-    cores = torch.get_num_threads() if fast and kind == "cpu" and threaded else 1
-    buckets = make_buckets(plans, compiled is not None, batch, kind, cores, optional.embedding_dim or 0, optional.tiled)
+    threaded = chosen == "onnx" or (compiled and sys.platform != "win32" and package.exists())
+    cores = torch.get_num_threads() if kind == "cpu" and threaded else 1
+    buckets = make_buckets(plans, compiled, batch, kind, cores, optional.embedding_dim or 0, optional.tiled)
 
     def run(bucket: list[int], engine: Engine, steady: bool = False) -> None:
-        tracked = run_batch([plans[index] for index in bucket], engine, optional, keep_states, steady)
+        tracked = run_batch([plans[index] for index in bucket], step, engine, keep_states, steady)
         for index, result in zip(bucket, tracked, strict=True):
             results[index] = result
 
     def run_without_gil(bucket: list[int]) -> None:
-        with ThreadEngine(package) if compiled else nullcontext(fast or step.eager) as engine:
+        with ThreadEngine(package) if compiled else nullcontext(fast) as engine:
             run(bucket, engine)
 
     if cores > 1 and len(buckets) > 1:
@@ -90,5 +84,5 @@ def _run_alike(
             if graphs and plans[bucket[0]].steps >= STEPS_FOR_A_GRAPH:
                 run(bucket, graphed_table_engine(step), steady=True)
             else:
-                run(bucket, fast or step.eager)
+                run(bucket, fast)
     return [results[index] for index in range(len(plans))]

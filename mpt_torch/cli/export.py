@@ -1,7 +1,7 @@
 """`mpt export`."""
 
 import warnings
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -36,15 +36,6 @@ def command(
         if device != "cpu" and package and (missing := missing_tool("cuda")):
             warnings.warn(f"exporting for the CPU, because {missing}", stacklevel=1)
             device = "cpu"
-    written = export_step(
-        output,
-        chosen_config(preset, config, changes),
-        format=format,
-        embedding_dim=embedding_dim,
-        labels=labels,
-        warps=warps,
-        per_stream=per_stream or (),
-        device=device,
-        package=package,
-    )
-    print(*written, sep="\n")
+    inputs: dict[str, Any] = {"embedding_dim": embedding_dim, "labels": labels, "warps": warps}
+    tracker, inputs["per_stream"] = chosen_config(preset, config, changes), per_stream or ()
+    print(*export_step(output, tracker, format=format, device=device, package=package, **inputs), sep="\n")

@@ -5,16 +5,8 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
-_GROUPS = {
-    "Sources": "detections start end stride skip_damaged duration",
-    "Results": "output format render min_score",
-    "Tracker": "preset config changes post",
-    "Detector": "detector detector_weights detector_size classes class_names detector_style detector_layout "
-    "detector_pixels tracked_box",
-    "Appearance and camera motion": "reid reid_weights reid_pixels reid_size embed cmc cmc_model",
-    "Speed": "profile device engine half compile batch",
-    "Long jobs": "force checkpoint_every workers scheduler",
-}
+from mpt_torch.options import GROUPS
+
 _GROUPED_COMMANDS = ("track", "detect")
 
 
@@ -24,15 +16,14 @@ class Command(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         if self.name not in _GROUPED_COMMANDS:
             return super().format_options(ctx, formatter)
-        parameters = {own.name: own for own in self.get_params(ctx)}
-        sections = {"Arguments": [name for name, own in parameters.items() if own.param_type_name == "argument"]}
-        sections |= {heading: list(names.split()) for heading, names in _GROUPS.items()}
-        sections["Other options"] = list(parameters)
-        for heading, names in sections.items():
-            records = [parameters.pop(name).get_help_record(ctx) for name in names if name in parameters]
-            if any(records):
+        sections: dict[str, list[Any]] = {heading: [] for heading in ("Arguments", *GROUPS, "Other options")}
+        for parameter in self.get_params(ctx):
+            group = getattr(parameter, "rich_help_panel", None) or "Other options"
+            sections["Arguments" if parameter.param_type_name == "argument" else group].append(parameter)
+        for heading, parameters in sections.items():
+            if records := [record for parameter in parameters if (record := parameter.get_help_record(ctx))]:
                 with formatter.section(heading):
-                    formatter.write_dl([record for record in records if record], col_max=26)
+                    formatter.write_dl(records, col_max=26)
 
 
 class Commands(TyperGroup):

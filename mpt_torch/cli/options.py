@@ -1,37 +1,40 @@
 """Options that several commands share."""
 
 import sys
-from collections.abc import Callable
-from functools import wraps
-from inspect import Signature, signature
+from collections.abc import Callable, Collection
+from functools import partial, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from mpt_torch.system.quantities import parse_size as parse_size
+from mpt_torch.options import RESULTS, declared, flag_name
 
 if TYPE_CHECKING:
     from mpt_torch.tracking.presets import Config
 
 
-def _preset_names() -> str:
-    """As `tracking.presets` finds them, which is too slow to import for `--help`."""
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return ", ".join(sorted(path.stem for path in folder.glob("*.yaml")))
+def _annotation(name: str) -> Any:
+    """Make Typer's form of one of the declared options."""
+    kind, flag, _ = declared()[name]
+    names = [flag_name(name)] * (kind is bool or name in ("set", "config"))  # a plain switch has no --no- form
+    shown = flag.shown or True
+    option = Option(*names, help=flag.help, metavar=flag.metavar, show_default=shown, min=flag.least)
+    option.rich_help_panel = flag.group
+    return Annotated[flag.typed or kind, option]
 
 
 Command = Callable[..., Any]
-Output = Annotated[Path, Option("--output", "-o", help="Folder for the results.")]
-Preset = Annotated[str | None, Option(metavar="NAME", help=f"The tracker: {_preset_names()}.", show_default="default")]
-ConfigFile = Annotated[Path | None, Option("--config", help="A YAML file of settings, in place of --preset.")]
-Changes = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a setting; `mpt settings` lists them. Repeatable."),
-]
-Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1, ...")]
+Output = Annotated[Path, Option("--output", "-o", help="Folder for the results.", rich_help_panel=RESULTS)]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
+if TYPE_CHECKING:
+    Preset = str | None
+    ConfigFile = Path | None
+    Changes = list[str] | None
+    Device = str
+else:
+    Preset, ConfigFile, Changes, Device = map(_annotation, ("preset", "config", "set", "device"))
 
 
 def chosen_config(preset: str | None, config: Path | None, changes: list[str] | None) -> "Config":
@@ -53,6 +56,19 @@ def chosen_device(name: str) -> str:
     if name == "auto" and device != "cpu":
         print(f"Running on {device}, because {reason}.", file=sys.stderr)
     return device
+
+
+def tracking_options(*models: type, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command the options that `models` declare, by default all. It gets them by name in its `options`."""
+
+    def by_name(**values: Any) -> dict[str, Any]:
+        return values
+
+    defaults = {name: default for name, (_, _, default) in declared(*models).items() if name not in without}
+    parameter = partial(Parameter, kind=Parameter.KEYWORD_ONLY)
+    parameters = [parameter(name, default=defaults[name], annotation=_annotation(name)) for name in defaults]
+    by_name.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    return option_group("options", by_name)
 
 
 def option_group(name: str, build: Callable[..., Any], **defaults: Any) -> Callable[[Command], Command]:

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
@@ -29,15 +29,15 @@ def command(
     ] = "auto",
 ) -> None:
     """Draw results on their videos, and write OUTPUT/<name>.mp4 for each."""
+    from mpt_torch.archive.records import origins_of
     from mpt_torch.archive.rendering import render_result
-    from mpt_torch.archive.stamps import origins_of
     from mpt_torch.io.sources.discovery import find_sources
     from mpt_torch.io.tables.results import find_result
     from mpt_torch.system.messages import explain, why_missing
     from mpt_torch.system.replacing import replacing
     from mpt_torch.system.stages import stage
 
-    span = _span(start, end)
+    options: dict[str, Any] = {"span": _span(start, end), "skip_damaged": skip_damaged, "find_motion": cmc == "auto"}
     if results is None:
         *sources, results = sources
     if not sources:
@@ -61,15 +61,7 @@ def command(
             if (result := find_result(results, source.name) if results.is_dir() else results) is None:
                 raise ValueError(f"{results} holds no result for it")
             with replacing(target, *origins_of(source)) as partial, stage(f"drawing {target.name}") as progress:
-                render_result(
-                    source,
-                    result,
-                    partial,
-                    span=span,
-                    skip_damaged=skip_damaged,
-                    find_motion=cmc == "auto",
-                    progress=progress,
-                )
+                render_result(source, result, partial, progress=progress, **options)
             print(target)
         except (ValueError, OSError) as error:
             print(f"error: {source.name}: {explain(error)}", file=sys.stderr)

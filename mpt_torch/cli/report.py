@@ -9,12 +9,9 @@ def print_table(first_column: str, rows: Mapping[str, Mapping[str, float | str]]
     columns = list(next(iter(rows.values())))
     lines, encoding = [[first_column, *columns]], sys.stdout.encoding or "utf-8"
     for name, row in rows.items():
-        name = name.encode(encoding, "backslashreplace").decode(
-            encoding
-        )  # a user's, which a terminal may lack letters for
+        name = name.encode(encoding, "backslashreplace").decode(encoding)  # a terminal may lack a user's letters
         lines.append([name, *(f"{row[key]:.2f}" if isinstance(row[key], float) else str(row[key]) for key in columns)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for name, *cells in lines:
-        print(
-            name.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)), sep="  "
-        )
+        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        print(name.ljust(widths[0]), *padded, sep="  ")

@@ -29,7 +29,8 @@ def command(
     """
     import yaml
 
-    from mpt_torch.tracking.settings import Settings, choices_of
+    from mpt_torch.options import choices_of
+    from mpt_torch.tracking.settings import Settings
 
     values = chosen_config(preset, config, changes).settings.model_dump(mode="json")
     shown = {

@@ -42,8 +42,7 @@ def command(
     """Search the numeric settings for the best HOTA, and write them as a config."""
     from mpt_torch.evaluation.ranges import choose_ranges, used_settings
     from mpt_torch.evaluation.trials import Trials, load_labelled
-    from mpt_torch.evaluation.tuning import search
-    from mpt_torch.evaluation.tuning_report import logged, score_table
+    from mpt_torch.evaluation.tuning import logged, score_table, search
     from mpt_torch.system.replacing import replacing
     from mpt_torch.system.stages import stage
     from mpt_torch.tracking.presets import dump_config

@@ -7,29 +7,113 @@ import operator
 import shutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
-from torch import fx
+from torch import Tensor, fx
 
-from mpt_torch.engines.aoti import build_package, cache_path, trace, write_once
-from mpt_torch.engines.export_step import FORMAT, ExportStep, manifest_of
-from mpt_torch.engines.flat_step import OptionalInputs
+from mpt_torch.engines.aoti import build_package, cache_path, dynamic_axes, trace, write_once
+from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, leaves
 from mpt_torch.engines.onnx.recording import record_step
 from mpt_torch.engines.toolchain import OLDEST_TORCH, missing_tool
+from mpt_torch.io.saved_state import named_tensors
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.system.devices import first_line, usable_device
 from mpt_torch.system.replacing import set_aside
 from mpt_torch.system.stages import stage
 from mpt_torch.tracking.configuration import Preset, config_of
+from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.presets import numeric_changes
+from mpt_torch.tracking.settings import NUMERIC, Settings
+from mpt_torch.tracking.state import State
+from mpt_torch.tracking.step import step
+
+FORMAT, FORMAT_VERSION = "mpt_torch.step", 1
+Writers = Mapping[str, Callable[[Path], object]]  # by the name of the file
+_FILES = ("program.pt2", "package.pt2", "step.onnx")
+
+
+class ExportStep(FlatStep):
+    """The step with a named tensor for each input and output."""
+
+    sizes: ClassVar = {"batch": (36, 2), "capacity": (48, 3), "detections": (40, 5)}
+
+    def __init__(self, settings: Settings, optional: OptionalInputs, per_stream: Sequence[str]) -> None:
+        super().__init__(settings, optional)
+        self.per_stream = per_stream
+        self._names = list(self.example_frame(1, 1))
+
+    def example_frame(self, batch: int, *sizes: int) -> dict[str, Tensor]:
+        (detections,), optional, predicts, real = sizes, self.optional, self.settings.reads_predictions, torch.float32
+        kinds: dict[str, tuple[torch.dtype, tuple[int, ...]] | None] = {
+            "boxes": (real, (detections, 4)),
+            "scores": (real, (detections,)),
+            "valid": (torch.bool, (detections,)),
+            "dt": (real, ()),
+            "active": (torch.bool, ()),
+            "embeddings": (real, (detections, optional.embedding_dim)) if optional.embedding_dim else None,
+            "labels": (torch.int64, (detections,)) if optional.labels else None,
+            "warp": (real, (3, 3)) if optional.warps else None,
+            "displacements": (real, (detections, 2)) if predicts else None,
+            "tracked_boxes": (real, (detections, 4)) if predicts else None,
+            "adjacent_iou": (real, (detections,)) if predicts else None,
+            **dict.fromkeys(self.per_stream, (real, ())),
+        }
+        return {name: self.zeros(batch, *kind[1], dtype=kind[0]) for name, kind in kinds.items() if kind}
+
+    def advance(self, state: State, frame: list[Tensor]) -> dict[str, Tensor]:
+        given = dict(zip(self._names, frame, strict=True))
+        values = {name: state.age.new_full((1, 1), getattr(self.settings, name)) for name in NUMERIC}
+        values |= {name: given[name][:, None] for name in self.per_stream}
+        detections = Detections(
+            **{field.name: given[field.name] for field in fields(Detections) if field.name in given}
+        )
+        state, tracks = step(
+            self.stages, self.settings, values, state, detections, given.get("warp"), given["dt"], given["active"]
+        )
+        return named_tensors({"state": state}) | named_tensors(tracks)
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return tuple(super().forward(list(tensors)))
+
+
+def manifest_of(module: ExportStep) -> dict[str, Any]:
+    """The name, type and shape of each input and output, in order, and the settings."""
+    fresh = functools.partial(module.optional.fresh_state, module.settings)
+
+    def inputs(batch: int, capacity: int, width: int) -> dict[str, Tensor]:
+        return named_tensors({"state": fresh(batch, capacity)}) | module.example_frame(batch, width)
+
+    def outputs(batch: int, capacity: int, width: int) -> dict[str, Tensor]:
+        return module.advance(fresh(batch, capacity), leaves(module.example_frame(batch, width)))
+
+    def describe(tensors: Any) -> list[dict[str, Any]]:
+        axes = dynamic_axes(lambda *sizes: list(tensors(*sizes).values()), module.sizes)
+        return [
+            {
+                "name": name,
+                "dtype": str(tensor.dtype).removeprefix("torch."),
+                "shape": [own.get(axis, size) for axis, size in enumerate(tensor.shape)],
+            }
+            for (name, tensor), own in zip(tensors(1, 1, 1).items(), axes, strict=True)
+        ]
+
+    return {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "torch": torch.__version__,
+        "device": str(module.optional.device),
+        "state_tensors": module.state_tensors,
+        "inputs": describe(inputs),
+        "outputs": describe(outputs),
+        "settings": module.settings.model_dump(),
+    }
+
 
 if TYPE_CHECKING:
     from torch.export import ExportedProgram
-
-Writers = Mapping[str, Callable[[Path], object]]  # by the name of the file
-_FILES = ("program.pt2", "package.pt2", "step.onnx")
 
 
 def export_step(

@@ -70,7 +70,7 @@ class FlatStep(nn.Module):
         super().__init__()
         self.settings, self.optional, self.stages = settings, optional, stages_of(settings)
         template = Tracker(settings).init_state(1, 1, optional.embedding_dim)
-        self.state_tensors, self._state_of = len(leaves(template)), unflattener(template)
+        self.state_tensors, self.state_of = len(leaves(template)), unflattener(template)
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -93,8 +93,12 @@ class FlatStep(nn.Module):
         """A pytree of the next state and the results."""
         raise NotImplementedError
 
+    def overflow(self, outputs: list[Tensor]) -> int:
+        """Read from a step's outputs the most new tracks of a stream that found no slot."""
+        raise NotImplementedError
+
     def forward(self, inputs: list[Tensor]) -> list[Tensor]:
-        outputs = self.advance(self._state_of(inputs), inputs[self.state_tensors :])
+        outputs = self.advance(self.state_of(inputs), inputs[self.state_tensors :])
         return [output.contiguous() for output in leaves(outputs)]
 
     def eager(self, inputs: list[Tensor]) -> list[Tensor]:

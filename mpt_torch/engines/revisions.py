@@ -4,25 +4,33 @@ A revision is a result row, `[9]` frame, id, x1, y1, x2, y2, score, label, sourc
 of that id had in that frame; with a NaN box it only takes that away.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.tracking.columns import Track
 from mpt_torch.tracking.state import Revisions
 
 
-def list_revisions(revisions: Revisions) -> np.ndarray:
-    """One step's revisions as `[K, 10]` stream, steps ago, id, box (4), score, label, detection index in that step.
+class Listed(NamedTuple):
+    """One step's revisions on the host. Where a track loses its detection, the source is -1 and the box NaN."""
 
-    Where a track loses its detection, the index is -1 and the box NaN. Reads from the device.
-    """
+    streams: np.ndarray  # [K]
+    rows: np.ndarray  # [K, 9] as `Track`; the frame counts steps back, and the source is an index in that step
+
+
+def list_revisions(revisions: Revisions) -> Listed:
+    """Read one step's revisions from the device."""
     stream, slot, back = revisions.valid.nonzero(as_tuple=True)
     if len(stream) == 0:
-        return np.zeros((0, 10))
+        return Listed(np.zeros(0, np.int64), np.zeros((0, Track.COLUMNS)))
     index = revisions.detection_index[stream, slot, back]
     boxes = revisions.boxes[stream, slot, back].masked_fill(index[:, None] < 0, torch.nan)
-    parts: list[Tensor] = [stream, back + 1, revisions.ids[stream, slot], boxes, revisions.scores[stream, slot, back]]
-    return np.column_stack([part.numpy(force=True) for part in (*parts, revisions.labels[stream, slot], index)])
+    parts: list[Tensor] = [back + 1, revisions.ids[stream, slot], boxes, revisions.scores[stream, slot, back]]
+    rows = np.column_stack([part.numpy(force=True) for part in (*parts, revisions.labels[stream, slot], index)])
+    return Listed(stream.numpy(force=True), rows)
 
 
 def apply_revisions(rows: np.ndarray, revisions: np.ndarray) -> np.ndarray:
@@ -30,8 +38,10 @@ def apply_revisions(rows: np.ndarray, revisions: np.ndarray) -> np.ndarray:
     if len(revisions) == 0:
         return rows
     joined = np.concatenate([rows, revisions])
-    order = np.lexsort((joined[:, 1], joined[:, 0]))  # stable, so the latest of a frame and id comes last
-    latest = order[np.append((np.diff(joined[order, :2], axis=0) != 0).any(1), True)]
+    order = np.lexsort(
+        (joined[:, Track.ID], joined[:, Track.FRAME])
+    )  # stable, so the latest of a frame and id comes last
+    latest = order[np.append((np.diff(joined[order][:, [Track.FRAME, Track.ID]], axis=0) != 0).any(1), True)]
     joined = joined[np.sort(latest)]
-    joined = joined[~np.isnan(joined[:, 2])]
-    return joined[np.argsort(joined[:, 0], kind="stable")]
+    joined = joined[~np.isnan(joined[:, Track.BOX.start])]
+    return joined[np.argsort(joined[:, Track.FRAME], kind="stable")]

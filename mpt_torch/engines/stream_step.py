@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from mpt_torch.engines.flat_step import FlatStep, packed_values, unpacked_values
+from mpt_torch.tracking.columns import Detected, Predicted
 from mpt_torch.tracking.detections import SCORE_SLACK, Detections, with_predictions
 from mpt_torch.tracking.state import State
 from mpt_torch.tracking.step import step
 
-ID, INDEX = 4, 7  # columns of the report
+OVERFLOW, OUTSIDE, UNPROVEN, MALFORMED = range(4)  # columns of the troubles
 LOST = -1
 
 
@@ -33,12 +34,16 @@ class StreamStep(FlatStep):
 
     def example_frame(self, batch: int, *sizes: int) -> list[Tensor]:
         (width,), dim = sizes, self.optional.embedding_dim
-        shapes: list[tuple[int, ...]] = [(width, 6), (2,)]
+        shapes: list[tuple[int, ...]] = [(width, Detected.COLUMNS), (2,)]
         shapes += [(width, dim)] if dim else []
         shapes += [(3, 3)] if self.optional.warps else []
-        shapes += [(width, 7)] if self.settings.reads_predictions else []
+        shapes += [(width, Predicted.COLUMNS)] if self.settings.reads_predictions else []
         values = packed_values([self.settings] * batch, self.optional.device)
         return [values, *(self.zeros(batch, *shape) for shape in shapes)]
+
+    def overflow(self, outputs: list[Tensor]) -> int:
+        outputs[self.state_tensors + 1] = troubles = outputs[self.state_tensors + 1].cpu()  # the caller reads them too
+        return max(troubles.numpy()[:, OVERFLOW].tolist())
 
     def advance(self, state: State, frame: list[Tensor]) -> object:
         given = iter(frame)
@@ -47,7 +52,8 @@ class StreamStep(FlatStep):
         warp = next(given) if self.optional.warps else None
         values = unpacked_values(numbers)
         valid = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device) < tick[:, :1]
-        detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, rows[:, :, 5].long())
+        boxes, scores, labels = (rows[:, :, part] for part in (Detected.BOX, Detected.SCORE, Detected.LABEL))
+        detections = Detections(boxes, scores, valid, embeddings, labels.long())
         if self.settings.reads_predictions:
             detections = with_predictions(detections, next(given))
 

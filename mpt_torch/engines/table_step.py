@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, leaves, packed_values, unflattener, unpacked_values
+from mpt_torch.tracking.columns import Detected, Predicted
 from mpt_torch.tracking.detections import Detections, with_predictions
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
@@ -76,7 +77,7 @@ class TableStep(FlatStep):
         embeddings = zeros(rows, optional.embedding_dim) if optional.embedding_dim else None
         labels, predictions = (
             indices(rows) if optional.labels else None,
-            zeros(rows, 7) if optional.predictions else None,
+            zeros(rows, Predicted.COLUMNS) if optional.predictions else None,
         )
         warp = zeros(batch, 3, 3) if optional.warps else None
         values = packed_values([self.settings] * batch, optional.device)
@@ -89,12 +90,15 @@ class TableStep(FlatStep):
         table, tick = self._frame_of(inputs[self.state_tensors :])
         table.ids[_places(table, tick)[1]] = 0
 
+    def overflow(self, outputs: list[Tensor]) -> int:
+        return int(outputs[self.state_tensors])
+
     def advance(self, state: State, frame: list[Tensor]) -> object:
         table, tick = self._frame_of(frame)
         valid, row, spare = _places(table, tick)
         rows = table.rows[row]
         embeddings, labels = (None if column is None else column[row] for column in (table.embeddings, table.labels))
-        detections = Detections(rows[:, :, :4], rows[:, :, 4], valid, embeddings, labels)
+        detections = Detections(rows[:, :, Detected.BOX], rows[:, :, Detected.SCORE], valid, embeddings, labels)
         if table.predictions is not None:
             detections = with_predictions(detections, table.predictions[row])
 

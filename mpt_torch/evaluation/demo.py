@@ -8,9 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from mpt_torch.batch.videos import track_videos
-from mpt_torch.evaluation.painting import paint_frame
 from mpt_torch.evaluation.scoring import Scores, score_tracks
-from mpt_torch.evaluation.simulator import Scene, simulate
+from mpt_torch.evaluation.simulator import Scene, paint_frame, simulate
 from mpt_torch.io.sources.sequence_writer import SequenceWriter
 from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.io.video.decoding import decode_frames

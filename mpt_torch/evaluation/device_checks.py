@@ -22,8 +22,11 @@ from mpt_torch.ops.assignment import assign
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.system.devices import first_line
+from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.presets import preset_names
+from mpt_torch.tracking.settings import Settings
 from mpt_torch.vision.networks import Networks
+from mpt_torch.vision.observations import FrameInput, VideoContext
 
 Check = Callable[[str], str]
 """Takes a device, and says how close it came to the CPU. Raises an error if that is not close enough."""
@@ -140,8 +143,14 @@ def check_networks(video: Path, networks: Networks, device: str) -> str:
 
     images = [torch.from_numpy(image) for _, image in islice(read_frames(video), 2)]
     uploaded = [image.to(device) for image in images]
-    expected = [rows[:, :4] for rows in load_detector(networks, "cpu")(images, _CLEAR_SCORE)]
-    actual = [rows[:, :4].cpu() for rows in load_detector(networks, device)(uploaded, _CLEAR_SCORE / 2)]
+
+    def boxes_on(place: str, min_score: float) -> list[torch.Tensor]:
+        video = VideoContext(Settings(), None, False, False, False)
+        frames = [FrameInput(video, image.numpy(), torch.device(place)) for image in images]
+        found = load_detector(networks, place).detect(frames, min_score)
+        return [torch.from_numpy(seen.detections[:, Detected.BOX]).float() for seen in found]
+
+    expected, actual = boxes_on("cpu", _CLEAR_SCORE), boxes_on(device, _CLEAR_SCORE / 2)
     if not any(map(len, expected)):
         raise ValueError("nobody is clearly in this video's first frames, so nothing can be compared")
     overlaps = [

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from mpt_torch.evaluation.own_labels import Group, class_groups
 from mpt_torch.evaluation.truth import Named, choose_benchmark, read_truth
 from mpt_torch.ops.boxes import array_iou
+from mpt_torch.tracking.columns import Track
 
 _EPSILON = np.finfo(float).eps
 _ALPHAS = np.arange(0.05, 0.99, 0.05)
@@ -50,7 +51,7 @@ class Truth:
         groups: Sequence[Group] | None = None,
     ) -> None:
         groups = groups or class_groups({name: Named(truth, {})}, {name: Named(truth[:, :6], {})}, benchmark)[name]
-        origin = truth[:, 0].min(initial=1)
+        origin = truth[:, Track.FRAME].min(initial=1)
         self._parts = [(group, _OneClass(name, group.truth(truth), benchmark, stride, origin)) for group in groups]
 
     def count(self, tracks: np.ndarray) -> np.ndarray:
@@ -118,16 +119,16 @@ class _OneClass:
         counts = np.zeros((3, len(_ALPHAS)))
         if pairs is not None:
             pairs = pairs.at(self._counted.take(pairs.true) & kept.take(pairs.found))
-            counts[0], counts[2] = self._associate(pairs, np.unique(tracks[:, 1], return_inverse=True)[1], kept)
+            counts[0], counts[2] = self._associate(pairs, np.unique(tracks[:, Track.ID], return_inverse=True)[1], kept)
         counts[1] = self._counted.sum() + kept.sum() - counts[0]
         return counts
 
     def _overlapping(self, tracks: np.ndarray) -> _Pairs:
-        boxes = np.ascontiguousarray(tracks[:, 2:6].T)
-        frame = np.searchsorted(self._frames, tracks[:, 0]).clip(max=len(self._frames) - 1)
+        boxes = np.ascontiguousarray(tracks[:, Track.BOX].T)
+        frame = np.searchsorted(self._frames, tracks[:, Track.FRAME]).clip(max=len(self._frames) - 1)
         first = np.searchsorted(self._reach, self._along(frame, boxes[0]))
         spans = np.searchsorted(self._lefts, self._along(frame, boxes[2]), "right") - first
-        spans = np.where((self._frames[frame] == tracks[:, 0]) & (_areas(boxes) > _EPSILON), spans.clip(0), 0)
+        spans = np.where((self._frames[frame] == tracks[:, Track.FRAME]) & (_areas(boxes) > _EPSILON), spans.clip(0), 0)
         parts = []
         for start in range(0, len(tracks), _BLOCK):
             block = slice(start, start + _BLOCK)

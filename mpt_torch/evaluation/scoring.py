@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ from trackeval.datasets import MotChallenge2DBox
 from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
-from mpt_torch.evaluation.mismatches import find_mismatches
+from mpt_torch.evaluation.hota import Truth
 from mpt_torch.evaluation.own_labels import Group, class_groups
 from mpt_torch.evaluation.truth import Named, choose_benchmark, find_truths, read_truth
 from mpt_torch.io.tables.mot import read_named_tracks
 from mpt_torch.io.tables.results import find_result
 from mpt_torch.system.messages import why_missing
+from mpt_torch.tracking.columns import Track
 
 COMBINED = "COMBINED"
 BY_CLASS = "class/"  # begins the key of a class's scores; no sequence's name has a slash
@@ -26,6 +27,7 @@ _SHARES = {"HOTA": 0, "DetA": 0, "AssA": 0, "MOTA": 1, "IDF1": 2}  # by the metr
 _COUNTS = {"FP": "CLR_FP", "FN": "CLR_FN", "IDSW": "IDSW"}
 _RATES = {"Recall": "CLR_Re", "Precision": "CLR_Pr"}
 _CLASSES = {"pedestrian": 1, "person_on_vehicle": 2, "non_mot_vehicle": 6, "static_person": 7, "distractor": 8}
+_HALF_OVERLAP = 9  # the place of 0.5 among HOTA's thresholds
 
 
 class _Protocol(MotChallenge2DBox):
@@ -52,7 +54,7 @@ def _prepare(
     for what, rows in (("ground truth", truth), ("result", tracks)):
         if (wrong := ~np.isfinite(rows[:, :6]).all(1)).any():
             raise ValueError(f"{name}: the {what} has a box with NaN or inf in frame {rows[wrong.argmax(), 0]:.0f}")
-    frames = np.union1d(truth[:, 0], tracks[:, 0])
+    frames = np.union1d(truth[:, Track.FRAME], tracks[:, Track.FRAME])
     frames = frames[(frames - origin) % stride == 0]
     truth = np.pad(truth, ((0, 0), (0, max(8 - truth.shape[1], 0))), constant_values=1)
     true, found = _by_frame(truth, frames), _by_frame(tracks, frames)
@@ -166,3 +168,31 @@ def _find_results(results: Path, names: list[str]) -> dict[str, Path]:
     if missing := [name for name in names if name not in found]:
         warnings.warn(f"not scored, for lack of a result: {', '.join(missing)}", stacklevel=3)
     return found
+
+
+def find_mismatches(truth: np.ndarray, tracks: np.ndarray, groups: Sequence[Group], stride: int) -> Iterator[str]:
+    """A sentence for each thing that would make the scores mislead."""
+    if not len(truth) or not len(tracks):
+        return
+    true, found = np.unique(truth[:, Track.FRAME]), np.unique(tracks[:, Track.FRAME])
+    if {true[0], found[0]} == {0, 1} and (found[0] == 0 or true[-1] < found[-1]):
+        yield f"the truth counts its frames from {true[0]:.0f}, and the result from {found[0]:.0f}"
+    elif np.mean((tracks[:, Track.FRAME] < true[0]) | (tracks[:, Track.FRAME] > true[-1])) > 0.25:
+        yield (
+            f"the truth has frames {true[0]:.0f} to {true[-1]:.0f} and the result {found[0]:.0f} to {found[-1]:.0f}; "
+            "tracks in frames without truth count as false"
+        )
+    steps = [int(np.gcd.reduce(np.diff(frames).astype(np.int64), initial=0)) for frames in (true, found)]
+    if min(len(true), len(found)) > 4 and steps[0] != steps[1] and stride % max(steps):
+        sparse = "truth" if steps[0] > steps[1] else "result"
+        yield f"the {sparse} has only one frame in {max(steps)}; to score only those, give --stride {max(steps)}"
+    in_pixels = [np.abs(rows[:, 2:6]).max() > 2 for rows in (truth, tracks)]
+    if in_pixels[0] != in_pixels[1]:
+        yield f"only the {'truth' if in_pixels[0] else 'result'} is in pixels; the other's boxes lie in 0..1"
+    if len(groups) > 1:
+        as_one = [Group(true=tuple(number for group in groups for number in group.true or ()))]
+        apart, together = (
+            Truth("", truth, None, stride, own).count(tracks)[0, _HALF_OVERLAP] for own in (groups, as_one)
+        )
+        if apart < together / 2:
+            yield "most tracks lie on true boxes of another class; if the numbers differ, name both sides' classes"

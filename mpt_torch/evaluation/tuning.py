@@ -4,12 +4,14 @@ Each fold has an Optuna study that proposes a share of every batch, and is told 
 Every candidate still runs on all sequences, so one budget gives both the held-out score and the best settings overall.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import optuna
 from optuna.distributions import FloatDistribution
+from torch.utils.tensorboard import SummaryWriter
 
 from mpt_torch.evaluation.hota import hota
 from mpt_torch.evaluation.ranges import Range
@@ -126,3 +128,28 @@ def _sampler(seed: int) -> optuna.samplers.BaseSampler:
 def _rounded(params: Mapping[str, float], ranges: Mapping[str, Range], digits: int = _DIGITS) -> dict[str, float]:
     """Short numbers inside their ranges, so that the config that is written is the one that was scored."""
     return {name: min(max(float(f"{params[name]:.{digits}g}"), own.low), own.high) for name, own in ranges.items()}
+
+
+def score_table(outcome: Outcome, names: Sequence[str]) -> tuple[dict[str, dict[str, float]], dict[str, float]]:
+    """HOTA before, after and held out: for each sequence, and for all."""
+    columns = {"before": outcome.counts[0], "tuned": outcome.counts[outcome.best], "held_out": outcome.held_out()}
+    counts = {key: own for key, own in columns.items() if own is not None}
+    sequences = {name: {key: float(hota(own[row])) for key, own in counts.items()} for row, name in enumerate(names)}
+    return sequences, {key: float(hota(own.sum(0))) for key, own in counts.items()}
+
+
+def logged(outcomes: Iterable[Outcome], folder: Path) -> Iterator[Outcome]:
+    """Pass on the batches of a search, and log each candidate to `folder`."""
+    done = 0
+    with SummaryWriter(str(folder)) as writer:
+        for outcome in outcomes:
+            scores = outcome.scores
+            for number in range(done, done := len(scores)):
+                writer.add_scalar("hota/candidate", scores[number], number)
+                writer.add_scalar("hota/best", scores[: number + 1].max(), number)
+                for name, value in outcome.candidates[number].items():
+                    writer.add_scalar(f"settings/{name}", value, number)
+            if (held_out := outcome.held_out()) is not None:
+                writer.add_scalar("hota/held_out", hota(held_out.sum(0)), done - 1)
+            writer.flush()
+            yield outcome

@@ -17,6 +17,7 @@ from mpt_torch.io.video.decoding import WHOLE, Span, decode_frames, probe
 from mpt_torch.io.video.drawing import draw_tracks, font
 from mpt_torch.io.video.encoding import write_timed_video
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, fit_into
+from mpt_torch.tracking.columns import Track
 
 _TRAIL = 1.5  # seconds
 _MAX_SIDES = (2304, 4096)  # shorter and longer: what browsers' H.264 decoders take
@@ -67,13 +68,13 @@ def render_source(
     background = _footage(source, tracks, span, skip_damaged) if source.frames else _plain(source, tracks, span)
     tracks, stride = _between_strides(tracks, background.rate)
     trail, placement = round(_TRAIL * background.rate), background.placement
-    phase = int(tracks[0, 0]) - background.first_frame if len(tracks) else 0
+    phase = int(tracks[0, Track.FRAME]) - background.first_frame if len(tracks) else 0
     unplacement = np.linalg.inv(placement)
 
     def warp_into(number: int, image: np.ndarray) -> np.ndarray:
         if callable(warps):
-            first, stop = (bisect_left(tracks[:, 0], own) for own in (number, number + 1))
-            return warps(image, tracks[first:stop, 2:6])
+            first, stop = (bisect_left(tracks[:, Track.FRAME], own) for own in (number, number + 1))
+            return warps(image, tracks[first:stop, Track.BOX])
         return placement @ _stored_warp(warps, number - background.first_frame, stride, phase) @ unplacement
 
     def drawn() -> Iterator[tuple[float, np.ndarray]]:
@@ -106,9 +107,9 @@ def _stored_warp(warps: np.ndarray | None, row: int, stride: int, phase: int) ->
 
 def _between_strides(tracks: np.ndarray, rate: float) -> tuple[np.ndarray, int]:
     """Sorted by frame, with rows for the frames that a stride left out, where boxes would flicker; and that stride."""
-    stride = int(np.gcd.reduce(np.diff(np.unique(tracks[:, 0])).astype(np.int64), initial=0))
+    stride = int(np.gcd.reduce(np.diff(np.unique(tracks[:, Track.FRAME])).astype(np.int64), initial=0))
     if 1 < stride <= _LONGEST_PAUSE * rate:
-        tracks = tracks[np.lexsort((tracks[:, 0], tracks[:, 1]))]
+        tracks = tracks[np.lexsort((tracks[:, Track.FRAME], tracks[:, Track.ID]))]
         change = np.diff(tracks, axis=0)
         change[:, 6:] = 0
         joined = (change[:, 1] == 0) & (change[:, 0] == stride)
@@ -116,7 +117,7 @@ def _between_strides(tracks: np.ndarray, rate: float) -> tuple[np.ndarray, int]:
         tracks = np.concatenate([tracks, *(starts + change * step / stride for step in range(1, stride))])
     else:
         stride = 1
-    return tracks[np.argsort(tracks[:, 0], kind="stable")], stride
+    return tracks[np.argsort(tracks[:, Track.FRAME], kind="stable")], stride
 
 
 def _footage(source: Source, tracks: np.ndarray, span: Span, skip_damaged: bool) -> _Background:
@@ -125,10 +126,10 @@ def _footage(source: Source, tracks: np.ndarray, span: Span, skip_damaged: bool)
     assert video is not None
     footage = probe(video, skip_damaged)
     rate = source.frame_rate or footage.frame_rate or DEFAULT_FRAME_RATE
-    tracks[:, 0] += _counts_from_zero(source, tracks)
-    size, placement = _place_on_frames(tracks[:, 2:6], footage.size)
+    tracks[:, Track.FRAME] += _counts_from_zero(source, tracks)
+    size, placement = _place_on_frames(tracks[:, Track.BOX], footage.size)
     # Where the end may be left out, tracks past it show nothing wrong.
-    reach = 0 if skip_damaged or span.end is not None else tracks[:, 0].max(initial=0)
+    reach = 0 if skip_damaged or span.end is not None else tracks[:, Track.FRAME].max(initial=0)
 
     def frames() -> Iterator[tuple[int, float, np.ndarray]]:
         last = 0
@@ -145,7 +146,7 @@ def _footage(source: Source, tracks: np.ndarray, span: Span, skip_damaged: bool)
 
 def _counts_from_zero(source: Source, tracks: np.ndarray) -> bool:
     """Results keep the frame numbers of their detection file."""
-    if (tracks[:, 0] == 0).any():
+    if (tracks[:, Track.FRAME] == 0).any():
         return True
     return source.detections is not None and StoredDetections(source).first_frame == 0
 
@@ -159,14 +160,14 @@ def _plain(source: Source, tracks: np.ndarray, span: Span) -> _Background:
     times = read_times(source.times) if source.times else np.zeros(0)
     period = float(np.median(np.diff(times))) if len(times) > 1 else 0
     rate = source.frame_rate or (1 / period if period else DEFAULT_FRAME_RATE)
-    size, placement = _place_on_background(tracks[:, 2:6])
-    first_frame = 0 if (tracks[:, 0] == 0).any() else 1
+    size, placement = _place_on_background(tracks[:, Track.BOX])
+    first_frame = 0 if (tracks[:, Track.FRAME] == 0).any() else 1
 
     def time_of(number: int) -> float:
         row = number - first_frame
         return times[row] - times[0] if 0 <= row < len(times) else row / rate
 
-    busy = np.unique(np.append(tracks[:, 0], [1, source.length or 1])).astype(np.int64).tolist()
+    busy = np.unique(np.append(tracks[:, Track.FRAME], [1, source.length or 1])).astype(np.int64).tolist()
     pause = max(round(_LONGEST_PAUSE * rate), 1)
     runs = [range(first, min(stop, first + pause)) for first, stop in zip(busy, [*busy[1:], busy[-1] + 1], strict=True)]
 

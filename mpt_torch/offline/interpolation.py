@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from mpt_torch.offline.rows import BOX, FRAME, LABEL, SOURCE, new_track, run_lengths, spread
+from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SOURCE, new_track, run_lengths, spread
 
 _NOISE = 1e-10
 _WINDOW = 512  # rows solved at once; the exact solve is cubic in the length
@@ -97,3 +97,32 @@ def _smoother(size: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
         rank += 1
     basis, singular, _ = np.linalg.svd(factor[:rank].T, full_matrices=False)
     return basis, (singular**2 / (singular**2 + _NOISE))[:, None]
+
+
+def fill_skipped(pieces: Iterable[np.ndarray], stride: int, frames: range) -> Iterator[np.ndarray]:
+    """Yield a video's rows `[R, 9]`, some whole frames at a time, with a box in each of `frames` and in no other.
+
+    Boxes are interpolated between two looks, and held before the first and after the last.
+    """
+    for rows in _filled(pieces, stride, frames) if stride > 1 else pieces:
+        yield rows[(rows[:, FRAME] >= frames.start) & (rows[:, FRAME] < frames.stop)]
+
+
+def _filled(pieces: Iterable[np.ndarray], stride: int, frames: range) -> Iterator[np.ndarray]:
+    last = np.zeros((0, 9))  # the rows of the latest frame
+    for piece in (piece for piece in pieces if len(piece)):
+        if not len(last) and (first := piece[0, FRAME]) - frames.start < stride:
+            yield _held(piece[piece[:, FRAME] == first], range(frames.start, int(first)))
+        rows = np.concatenate([last, piece])
+        rows = fill_gaps(rows[np.lexsort((rows[:, FRAME], rows[:, ID]))], 0, np.inf, stride)
+        rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))][len(last) :]
+        last = rows[rows[:, FRAME] == rows[-1, FRAME]]
+        yield rows
+    near_the_end = len(last) and frames.stop - last[0, FRAME] <= stride
+    yield _held(last, range(int(last[0, FRAME]) + 1, frames.stop)) if near_the_end else last[:0]
+
+
+def _held(rows: np.ndarray, frames: range) -> np.ndarray:
+    copies = np.tile(rows, (len(frames), 1))
+    copies[:, FRAME], copies[:, SOURCE] = np.repeat(frames, len(rows)), -1
+    return copies

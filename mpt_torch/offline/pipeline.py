@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.offline.aflink.linking import aflink
-from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.finishing import inside_frame
+from mpt_torch.offline.evidence import Evidence, inside_frame
 from mpt_torch.offline.interpolation import fill_gaps, smooth
 from mpt_torch.offline.link import link
 from mpt_torch.offline.rows import by_frame, by_track

@@ -4,23 +4,21 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpt_torch.io.sources.discovery import Source, find_sources
 from mpt_torch.io.video.addresses import Address, is_live, parse_addresses
-from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Pixels, Span, rgb_of
-from mpt_torch.streams.following import Follower
-from mpt_torch.streams.keywords import FrameOptions, PathLike, check_keywords
-from mpt_torch.streams.options import TrackOptions, chosen_options
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, LiveFrame, Span, rgb_of
+from mpt_torch.streams.options import PathLike, TrackOptions, check_keywords
 from mpt_torch.system.devices import choose_device
 
-_POLL = 0.1  # seconds
+if TYPE_CHECKING:
+    from mpt_torch.streams.pipeline import FrameResult, FrameSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,7 @@ class TrackedFrame:
         image: `[H, W, 3]` uint8 RGB. It is the caller's to keep or to draw on.
         tracks: float64 `[K, 8]` x1, y1, x2, y2, id, score, class, detection index.
         class_names: by class number; empty if the detector names none.
+        extras: by name, `[K, ...]` for whatever else the detector gave of each track's detection.
     """
 
     number: int
@@ -40,9 +39,10 @@ class TrackedFrame:
     image: np.ndarray = field(repr=False)
     tracks: np.ndarray
     class_names: dict[int, str] = field(repr=False)
+    extras: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
 
 
-def track_frames(source: PathLike | int, **options: Unpack[FrameOptions]) -> Generator[TrackedFrame, None, None]:
+def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFrame, None, None]:
     """Track a video or a camera online, and give each frame with its tracks as soon as they are known.
 
     No frame is looked at before the loop asks for it, and the source is released when the loop is left. Nothing is
@@ -65,10 +65,10 @@ def track_frames(source: PathLike | int, **options: Unpack[FrameOptions]) -> Gen
         >>> for frame in track_frames("street.mp4", reid="none"):
         ...     print(frame.number, frame.tracks[:, 4])
     """
-    check_keywords("track_frames", options, FrameOptions.__annotations__)
+    check_keywords("track_frames", options, stored=False)
     if not isinstance(source, str | os.PathLike | int):
         raise TypeError(f"track_frames takes one path or address, not a {type(source).__name__}; see track_files")
-    chosen = TrackOptions(output=Path(), **chosen_options(options, lasting=False))
+    chosen = TrackOptions.of(options, lasting=False)
     chosen = replace(chosen, device=choose_device(chosen.device).device)
     if not isinstance(source, os.PathLike) and is_live(str(source)):
         chosen.check_live()
@@ -81,36 +81,71 @@ def track_frames(source: PathLike | int, **options: Unpack[FrameOptions]) -> Gen
     return _from_file(chosen, found[0], found[0].frames)
 
 
-def _tracked(
-    follower: Follower, name: str, number: int, seconds: float, pixels: Pixels, pace: float = 1
-) -> TrackedFrame:
-    times = {name: seconds * pace}
-    tracks = follower.track(follower.look({name: pixels}, times), times)[name]
-    # The networks may keep the frame to compare it with the next.
-    return TrackedFrame(number, seconds, rgb_of(pixels).copy(), tracks, dict(follower.perception.class_names))
+class _Waiting(list[TrackedFrame]):
+    """The sink that holds frames for the caller's loop."""
+
+    def write(self, result: "FrameResult") -> None:
+        image = rgb_of(result.pixels).copy()  # the networks may keep the frame to compare it with the next
+        number, seconds, names = result.frame.number, result.frame.time, dict(result.class_names)
+        self.append(TrackedFrame(number, seconds, image, result.tracks, names, result.extras))
+
+    def close(self, name: str) -> None:
+        pass
+
+
+@dataclass
+class _FileSource:
+    """The source that decodes a file's next frame when it is asked for one."""
+
+    name: str
+    frames: Generator[Frame, None, None]
+    frame_rate: float | None
+    finished: bool = False
+
+    def start(self, news: threading.Event) -> None:
+        pass
+
+    def take(self) -> LiveFrame | None:
+        if (frame := next(self.frames, None)) is None:
+            self.finished = True
+            return None
+        return LiveFrame(frame.number, frame.time, time.time(), self.frame_rate, 1, lambda: frame.pixels, False)
+
+    def stop(self) -> None:
+        self.frames.close()
+
+    def join(self, deadline: float) -> None:
+        pass
+
+
+def _follow(
+    options: TrackOptions, source: "FrameSource", pace: float = 1.0, gives_up: Callable[[float], bool] | None = None
+) -> Generator[TrackedFrame, None, int]:
+    """Yield a source's frames and return their number. Until the first, `gives_up` is told the seconds waited."""
+    from mpt_torch.streams.pipeline import LivePipeline  # only now, as it loads FFmpeg
+
+    with LivePipeline(options, [waiting := _Waiting()]) as pipeline:
+        pipeline.add(source, pace=pace)
+        followed, began = pipeline.followed[source.name], time.monotonic()
+        while not pipeline.finished and (followed.frames or not (gives_up and gives_up(time.monotonic() - began))):
+            pipeline.tick()
+            while waiting:
+                yield waiting.pop(0)
+    if followed.error:
+        raise followed.error
+    return followed.frames
 
 
 def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.decoding import ReadLog, decode_frames, probe
 
-    stated = source.frame_rate or probe(path, options.skip_damaged).frame_rate
-    follower, log = Follower(options, [source.name]), ReadLog()
-    follower.connect(source.name, stated)
+    stated, log = source.frame_rate or probe(path, options.skip_damaged).frame_rate, ReadLog()
     rate = options.config.changes_for(source.name, stated).get("frame_rate", options.config.settings.frame_rate)
     pace = (stated or DEFAULT_FRAME_RATE) / rate  # a rate that the caller names overrules the file's own times
-    frames = decode_frames(
-        path,
-        options.stride,
-        frame_rate=source.frame_rate,
-        span=Span(options.start or 0, options.end),
-        skip_damaged=options.skip_damaged,
-        log=log,
-    )
-    frame = None
-    with closing(frames):
-        for frame in frames:
-            yield _tracked(follower, source.name, frame.number, frame.time, frame.pixels, pace)
-    if frame is None and (options.start or options.end):
+    reading: dict[str, Any] = {"span": Span(options.start or 0, options.end), "skip_damaged": options.skip_damaged}
+    frames = decode_frames(path, options.stride or 1, frame_rate=source.frame_rate, log=log, **reading)
+    count = yield from _follow(options, _FileSource(source.name, frames, stated), pace)
+    if not count and (options.start or options.end):
         raise ValueError(f"{path} has no frame between start and end; it was read to {log.last_time:.1f} s")
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
@@ -118,20 +153,8 @@ def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[T
 
 def _from_camera(options: TrackOptions, address: Address) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.feeds import Feed, Timeouts
-    from mpt_torch.streams.cameras import log, pixels_of, running
+    from mpt_torch.streams.pipeline import log
 
-    news, timeouts, name = threading.Event(), Timeouts(), address.name
-    feed, follower = Feed(address, news, log, options.stride, timeouts), Follower(options, [name])
-    with running([feed]):
-        patience: float | None = time.monotonic() + timeouts.stall  # for the first frame alone
-        while not feed.finished:
-            news.clear()
-            if (frame := feed.take()) is None:
-                if patience and feed.failure and time.monotonic() > patience:
-                    break
-                news.wait(_POLL)
-            elif (pixels := pixels_of(follower, name, frame)) is not None:
-                patience = None
-                yield _tracked(follower, name, frame.number, frame.time, pixels)
-        if patience:
-            raise OSError(f"no frame came from {name} ({feed.failure or 'no answer'})")
+    feed = Feed(address, log, options.stride or 1, timeouts := Timeouts())
+    if not (yield from _follow(options, feed, gives_up=lambda waited: bool(feed.failure) and waited > timeouts.stall)):
+        raise OSError(f"no frame came from {address.name} ({feed.failure or 'no answer'})")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mpt_torch.batch.clips import MAX_DETECTIONS
-from mpt_torch.engines.stream_step import ID, INDEX
+from mpt_torch.tracking.columns import Detected, Reported
 from mpt_torch.tracking.detections import Detections
 from mpt_torch.tracking.settings import Settings
 
@@ -19,6 +19,7 @@ Numbers = np.ndarray | Tensor
 
 ByName = Mapping[Any, Any] | None
 _NO_ROWS = np.zeros((0, 6), np.float32)
+_WORTH_A_LOOK = 32  # detections; fewer cost the step less than dropping the faint ones costs the host
 
 
 class TickInputs(NamedTuple):
@@ -190,7 +191,24 @@ def in_kind(tracks: np.ndarray, detections: Any) -> Any:
     if isinstance(detections.boxes if isinstance(detections, Detections) else detections, Tensor):
         return torch.from_numpy(tracks)
     if _is_supervision(detections):
-        tracked = detections[tracks[:, INDEX].astype(np.int64)]
+        tracked = detections[tracks[:, Reported.INDEX].astype(np.int64)]
         # An empty selection may be the caller's own object.
-        return type(tracked)(**{**vars(tracked), "tracker_id": tracks[:, ID].astype(np.int64)})
+        return type(tracked)(**{**vars(tracked), "tracker_id": tracks[:, Reported.ID].astype(np.int64)})
     return tracks
+
+
+def drop_faint(given: TickInputs, name: Hashable, settings: Settings) -> np.ndarray | None:
+    """Take one stream's faint rows out of `given`. Gives the indices `[K]` of those that stay, if any has gone."""
+    rows = given.rows[name]
+    if len(rows) <= _WORTH_A_LOOK or not isinstance(rows, np.ndarray):
+        return None
+    with np.errstate(over="ignore"):
+        scores = settings.rescaled(rows[:, Detected.SCORE])
+    # A negative score or NaN stays, for the step to report. Revisions name detections of earlier frames.
+    kept = np.flatnonzero(~((scores >= 0) & (scores < np.float32(settings.min_score))))
+    if len(kept) == len(rows) or settings.postpones:
+        return None
+    for part in (given.rows, given.embeddings, given.predictions):
+        if name in part:
+            part[name] = part[name][kept]
+    return kept

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from mpt_torch.engines.flat_step import OptionalInputs
-from mpt_torch.engines.stream_step import INDEX
-from mpt_torch.streams.faint import drop_faint
-from mpt_torch.streams.inputs import ByName, Numbers, in_kind, read_tick
+from mpt_torch.engines.stream_step import MALFORMED, OUTSIDE, UNPROVEN
+from mpt_torch.streams.inputs import ByName, Numbers, drop_faint, in_kind, read_tick
 from mpt_torch.streams.snapshots import Snapshot, read_snapshots, snapshot, write_snapshots
-from mpt_torch.streams.state_pool import MALFORMED, OUTSIDE, UNPROVEN, StatePool
+from mpt_torch.streams.state_pool import StatePool
 from mpt_torch.streams.stream import ID_BLOCK, Numbering, Stream
+from mpt_torch.tracking.columns import Detected, Reported, Track, as_reported
 from mpt_torch.tracking.configuration import Preset, config_of
 from mpt_torch.tracking.presets import numeric_changes
 from mpt_torch.tracking.report import velocities
@@ -116,19 +116,19 @@ class MultiStreamTracker:
         for name, row in places.items():
             tracks, ended = streams[name].record(report[row].copy(), times.get(name), counts[name])
             if (indices := kept[name]) is not None:
-                tracks[:, INDEX] = indices[tracks[:, INDEX].astype(np.int64)]
+                tracks[:, Reported.INDEX] = indices[tracks[:, Reported.INDEX].astype(np.int64)]
             results[name] = in_kind(tracks, detections[name])
             if ended:
                 self.ended[name] = ended
-            if revisions is not None and len(revised := revisions[revisions[:, 0] == row]):
-                revised[:, 2] += streams[name].offset
-                self.revisions[name] = revised[:, [3, 4, 5, 6, 2, 7, 8, 9, 1]]
+            if revisions is not None and len(revised := revisions.rows[revisions.streams == row]):
+                revised[:, Track.ID] += streams[name].offset
+                self.revisions[name] = np.column_stack([as_reported(revised), revised[:, Track.FRAME]])
         return results
 
     def _take_troubles(self, troubles: np.ndarray, rows: Mapping[Any, Numbers]) -> None:
         counts = {name: troubles[self._streams[name].row].tolist() for name in rows}
         if outside := [name for name in rows if counts[name][OUTSIDE]]:
-            scores = rows[outside[0]][:, 4]
+            scores = rows[outside[0]][:, Detected.SCORE]
             raise ValueError(
                 f"stream {outside[0]!r}: scores run from {scores.min():g} to {scores.max():g}, but must lie in 0..1. "
                 "Map them there with the settings score_scale and score_offset; score_scale=0.01 suits per cent."

@@ -1,51 +1,65 @@
-"""What tracking cameras and tracking files are both told, and reading it from the options as users give them."""
+"""From the options of `mpt track` as users give them to what a run is to do."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from mpt_torch.offline.pipeline import parse_post
+from mpt_torch.options import RunOptions, checked, declared
 from mpt_torch.system.quantities import parse_time
 from mpt_torch.tracking.configuration import config_of
+from mpt_torch.tracking.names import likely, unknown_setting
 from mpt_torch.tracking.presets import Config
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.vision.external.options import networks_of
-from mpt_torch.vision.networks import Networks
+from mpt_torch.vision.networks import Networks, networks_of
+
+PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class TrackOptions:
-    """The options of `mpt track` that hold for any kind of source."""
+class TrackOptions(RunOptions):
+    """The options of a run on any kind of source, checked and parsed."""
 
     config: Config
     output: Path
     networks: Networks = field(default_factory=Networks)
-    stride: int = 1
-    format: str = "mot"
-    render: bool = False
-    device: str = "cpu"
-    batch: int | None = None
-    compile: bool | None = None
-    fixed_stride: bool = False  # the user gave the stride, so no profile chooses another
     auto_device: bool = False  # `auto` chose the device, so a small step may stay on the CPU
-    skip_damaged: bool = False
-    start: float | None = None  # seconds from a video's first frame
-    end: float | None = None  # likewise; a frame at this time is left out
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], output: Path = Path(), lasting: bool = True) -> Self:
+        """Read the options by name, where None is the default. Any setting may be named among them.
+
+        `lasting` is whether the results are kept for a later run to find.
+        """
+        changes = parse_changes(given.get("set"))
+        changes |= {name: given[name] for name in Settings.model_fields if given.get(name) is not None}
+        if isinstance(changes.get("post"), list | tuple):
+            changes["post"] = ",".join(changes["post"]) or "none"
+        config, run = config_of(given.get("preset"), given.get("config"), changes), checked(RunOptions, given)
+        parse_post(config.settings.post)
+        run |= {name: parse_time(run.get(name), f"--{name}") for name in ("start", "end")}
+        run["device"] = str(run.get("device", "auto"))
+        if "detections" in run:
+            run["detections"] = Path(run["detections"]).expanduser().absolute()
+        return cls(config, output, networks_of(given, lasting), run["device"] == "auto", **run)
 
     def __post_init__(self) -> None:
-        for name, count in (("stride", self.stride), ("batch", self.batch)):
-            if count is not None and not (isinstance(count, int) and count >= 1):
-                raise ValueError(f"{name} is a whole number from 1 on, not {count!r}")
         if self.end is not None and self.end <= (self.start or 0):
             raise ValueError(f"--end {self.end:g} is not after --start {self.start or 0:g}")
+        if self.detections and self.networks.names_detector:
+            raise ValueError("give --detections or a detector, not both")
+        if self.scheduler and self.workers:
+            raise ValueError("give --scheduler or --workers, not both; --workers starts a scheduler of its own")
 
     def check_live(self) -> None:
         """Refuse the options that mean nothing for a camera."""
-        if self.render:
-            raise ValueError("--render needs stored sources")
         if self.start is not None or self.end is not None:
             raise ValueError("--start and --end need stored sources; --duration stops a live one")
+        for name in ("render", "detections", "scheduler", "workers"):
+            if getattr(self, name):
+                raise ValueError(f"--{name} needs stored sources")
 
 
 def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Any]:
@@ -61,20 +75,13 @@ def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str
     return parsed
 
 
-def chosen_options(options: Mapping[str, Any], lasting: bool = True) -> dict[str, Any]:
-    """Fields of `TrackOptions` from the options of `mpt track` by name, where None means the default.
-
-    Any setting may be named among them. `lasting` is whether the results are kept for a later run to find.
-    """
-    rest = {name: value for name, value in options.items() if value is not None}
-    changes = parse_changes(rest.pop("set", None))
-    changes |= {name: rest.pop(name) for name in Settings.model_fields if name in rest}
-    if isinstance(changes.get("post"), list | tuple):
-        changes["post"] = ",".join(changes["post"]) or "none"
-    config = config_of(rest.pop("preset", None), rest.pop("config", None), changes)
-    parse_post(config.settings.post)
-    networks = networks_of({own.name: rest.pop(own.name) for own in fields(Networks) if own.name in rest}, lasting)
-    times = {name: parse_time(rest.pop(name, None), f"--{name}") for name in ("start", "end")}
-    device = str(rest.pop("device", "auto"))
-    plain = {"device": device, "auto_device": device == "auto", "fixed_stride": "stride" in rest}
-    return {"config": config, "networks": networks, **times, **plain, **rest}
+def check_keywords(function: str, given: Collection[str], stored: bool) -> None:
+    """Refuse a keyword that is neither an option nor a setting, as Python would but with a hint."""
+    options = {name: flag for name, (_, flag, _) in declared().items()}
+    for name in given:
+        if name in options and options[name].stored_only and not stored:
+            raise TypeError(f"{function}() does not take {name!r}; track_files() does")
+        if name not in options and name not in Settings.model_fields:
+            guess, as_setting = likely(name, options), unknown_setting(name, Settings.model_fields)
+            hint = f"did you mean {guess!r}?" if guess else f"it is no option, and an {as_setting}"
+            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}; {hint}")

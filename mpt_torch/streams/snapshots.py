@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, ValidationError
 
-from mpt_torch.engines.stream_step import ID
 from mpt_torch.io.saved_state import read_saved, save_state
 from mpt_torch.streams.stream import ID_BLOCK, MAX_NUMBER, Stream
+from mpt_torch.tracking.columns import Reported
 from mpt_torch.tracking.presets import numeric_changes
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import State
@@ -49,7 +49,7 @@ def _entry(stream: Stream) -> Entry:
 
 
 def _report(stream: Stream) -> np.ndarray:
-    return np.zeros((0, 8)) if stream.report is None else stream.report[stream.report[:, ID] > 0]
+    return np.zeros((0, 8)) if stream.report is None else stream.report[stream.report[:, Reported.ID] > 0]
 
 
 def snapshot(stream: Stream, state: State) -> Snapshot:

@@ -9,21 +9,20 @@ import torch
 from torch import Tensor
 
 from mpt_torch.batch.buckets import padded
-from mpt_torch.engines.aoti import cache_path, compiled_engine
 from mpt_torch.engines.background import UpgradingEngine
+from mpt_torch.engines.choice import choose_engine, step_with_room
 from mpt_torch.engines.cuda_graphs import SOLVER_BUDGET, CudaGraphEngine, graph_size
 from mpt_torch.engines.flat_step import Engine, OptionalInputs, leaves, packed_values, unflattener
-from mpt_torch.engines.onnx.engine import onnx_engine
-from mpt_torch.engines.revisions import list_revisions
-from mpt_torch.engines.stream_step import StreamStep
+from mpt_torch.engines.revisions import Listed, list_revisions
+from mpt_torch.engines.stream_step import OUTSIDE, UNPROVEN, StreamStep
 from mpt_torch.engines.table_step import LANES
 from mpt_torch.streams.inputs import Numbers, TickInputs, pack
 from mpt_torch.system.devices import usable_device
+from mpt_torch.tracking.columns import Detected, Predicted
 from mpt_torch.tracking.crowds import HUGE_CROWD, can_tile
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import Revisions, State
 
-OVERFLOW, OUTSIDE, UNPROVEN, MALFORMED = range(4)  # columns of the troubles
 _IDENTITY = np.eye(3, dtype=np.float32)
 _TRIM_EVERY = {False: 64, True: 4096}  # ticks, by whether a new shape costs a new CUDA graph
 
@@ -33,7 +32,7 @@ class Outcome(NamedTuple):
 
     report: np.ndarray  # [B, N, 8]
     troubles: np.ndarray | None  # [B, 4], unless all are 0
-    revisions: np.ndarray | None  # [K, 10] from `list_revisions`
+    revisions: Listed | None
 
 
 class StatePool:
@@ -42,6 +41,7 @@ class StatePool:
     def __init__(self, settings: Settings, optional: OptionalInputs, compile: bool | None, graphs: bool) -> None:
         usable_device(optional.device)
         self.settings, self.optional, self.compile, self.graphs = settings, optional, compile, graphs
+        self._stream_step = StreamStep(settings, optional)
         self._engines: dict[bool, Engine] = {}
         self._predicts = settings.reads_predictions  # too slow to ask in every tick
         self._free = [0]
@@ -68,7 +68,7 @@ class StatePool:
         old = self.optional
         self.optional = old._replace(embedding_dim=old.embedding_dim or embedding_dim, warps=old.warps or warps)
         if self.optional != old:
-            self._engines = {}
+            self._stream_step, self._engines = StreamStep(self.settings, self.optional), {}
         if self.optional.embedding_dim != old.embedding_dim:
             # Joined with a fresh row, the old ones get an empty bank.
             self.state = State.cat([self.optional.fresh_state(self.settings, 1, 1), self.state])[1:]
@@ -134,15 +134,10 @@ class StatePool:
         return self._engines[graphed]
 
     def _open(self, settings: Settings, for_graphs: bool) -> Engine:
-        """The fastest engine that `compile` allows and that needs no waiting, unless it asks for a compile."""
         step = StreamStep(settings, self.optional)
-        if self.compile is False:
-            return step.eager
-        if (self.compile or cache_path(step).exists()) and (engine := compiled_engine(step, for_graphs=for_graphs)):
-            return engine
-        if self.optional.device.type != "cpu":
-            return step.eager
-        return UpgradingEngine(step, onnx_engine(step) or step.eager)
+        kind, engine = choose_engine(step, self.compile, for_graphs=for_graphs)
+        upgrades = kind != "compiled" and self.compile is not False and self.optional.device.type == "cpu"
+        return UpgradingEngine(step, engine) if upgrades else engine
 
     def advance(self, tick: np.ndarray, given: TickInputs, places: Mapping[Any, int]) -> Outcome:
         """One step for the streams whose rows are `places`. If a score is out of range, none advances."""
@@ -158,32 +153,26 @@ class StatePool:
                 {places[name]: part for name, part in parts.items()}, (self.size, length, columns), device, blank
             )
 
-        inputs = [self._values, packed(given.rows, width, 6), torch.from_numpy(tick).to(device)]
+        inputs = [self._values, packed(given.rows, width, Detected.COLUMNS), torch.from_numpy(tick).to(device)]
         if dim:
             inputs.append(packed(given.embeddings, width, dim))
         if self.optional.warps:
             inputs.append(packed(given.warps, 3, 3, _IDENTITY))
         if self._predicts:
-            inputs.append(packed(given.predictions, width, 7, np.nan))
+            inputs.append(packed(given.predictions, width, Predicted.COLUMNS, np.nan))
         return self._step(inputs)
 
     def _step(self, inputs: list[Tensor]) -> Outcome:
-        graphed, count, tiled = self.graphs, len(self._leaves), None
-        if max(inputs[1].shape[1], self._leaves[0].shape[1]) >= HUGE_CROWD and can_tile(self.settings):
-            graphed, tiled = False, StreamStep(self.settings, self.optional).eager
-        while True:
-            outputs = (tiled or self._engine(graphed))(self._leaves + inputs)
-            report, troubles = outputs[count].cpu().numpy(), outputs[count + 1].cpu().numpy()
-            if not (troubled := np.count_nonzero(troubles)):
-                break
-            if troubles[:, OUTSIDE].any():
-                return Outcome(report, troubles, None)
-            if missing := int(troubles[:, OVERFLOW].max()):
-                self.state = self.state.resize(self._room(report.shape[1] + missing))
-            elif graphed and self.settings.solver_budget is None and troubles[:, UNPROVEN].any():
-                graphed = False  # the budget was ours, and the caller expects the exact matching
-            else:
-                break
+        step, graphed, count = self._stream_step, self.graphs, len(self._leaves)
+        if tiled := max(inputs[1].shape[1], self._leaves[0].shape[1]) >= HUGE_CROWD and can_tile(self.settings):
+            graphed = False
+        outputs = step_with_room(step, step.eager if tiled else self._engine(graphed), self._leaves, inputs, self._room)
+        if graphed and self.settings.solver_budget is None and outputs[count + 1][:, UNPROVEN].any():
+            graphed = False  # the budget was ours, and the caller expects the exact matching
+            outputs = step_with_room(step, self._engine(graphed), self._leaves, inputs, self._room)
+        report, troubles = outputs[count].cpu().numpy(), outputs[count + 1].numpy()
+        if (troubled := np.count_nonzero(troubles)) and troubles[:, OUTSIDE].any():
+            return Outcome(report, troubles, None)
         self._leaves = outputs[:count]
         if graphed and False in self._engines and getattr(self._engines[True], "failed", False):
             self.graphs = False  # without a graph, the budget only costs

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mpt_torch.engines.stream_step import ID, INDEX, LOST
+from mpt_torch.engines.stream_step import LOST
+from mpt_torch.tracking.columns import Reported
 from mpt_torch.tracking.settings import Settings, thresholds
 from mpt_torch.tracking.time_steps import frames_between
 
 ID_BLOCK = 10**9  # unique ids are the stream's number times this, plus its own ids
 MAX_NUMBER = 2**53 // ID_BLOCK - 1  # so that they are exact in float64
-_BARREN_FRAMES = 30  # with detections and no track, before a warning
+_FRAMES_WITHOUT_TRACK = 30  # with detections and no track, before a warning
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Stream:
     alive: set[float] = field(default_factory=set)  # ids that were shown and have not ended, without the offset
     report: np.ndarray | None = None  # [N, 8] of its last frame
     malformed: int = 0
-    barren: float = 0
+    frames_without_track: float = 0
 
     def elapsed(self, time: Any) -> float:
         """Frames of the nominal rate from the last frame to one at `time` seconds; 1 where the stamps do not tell."""
@@ -71,21 +72,21 @@ class Stream:
     def record(self, report: np.ndarray, time: Any, detections: int) -> tuple[np.ndarray, list[int]]:
         """Take a frame's report `[N, 8]`. Gives the visible tracks in their detections' order, and the ended ids."""
         self.report, self.time = report, None if time is None else float(time)
-        index = report[:, INDEX]
+        index = report[:, Reported.INDEX]
         tracks = report.take(index.argsort()[np.count_nonzero(index < 0) :], 0)
-        gone = self.alive.difference(report[:, ID].tolist())
+        gone = self.alive.difference(report[:, Reported.ID].tolist())
         self.alive -= gone
-        self.alive.update(tracks[:, ID].tolist())
+        self.alive.update(tracks[:, Reported.ID].tolist())
         if self.offset:
-            tracks[:, ID] += self.offset
-        if detections and self.barren < math.inf:
+            tracks[:, Reported.ID] += self.offset
+        if detections and self.frames_without_track < math.inf:
             self._watch_start(tracks)
         return tracks, self.public(gone) if gone else []
 
     def velocities(self, ids: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """`[K, 3]` id and velocity of the last frame's tracks, from those of the slots: `[N]` and `[N, 2]`."""
-        shown = np.zeros((0, 8)) if self.report is None else self.report[self.report[:, INDEX] >= 0]
-        wanted, order = shown[shown[:, INDEX].argsort(), ID], ids.argsort()
+        shown = np.zeros((0, 8)) if self.report is None else self.report[self.report[:, Reported.INDEX] >= 0]
+        wanted, order = shown[shown[:, Reported.INDEX].argsort(), Reported.ID], ids.argsort()
         return np.column_stack([wanted + self.offset, velocities[order[ids[order].searchsorted(wanted)]]])
 
     def public(self, ids: set[float]) -> list[int]:
@@ -95,9 +96,9 @@ class Stream:
     def lost(self) -> np.ndarray:
         """`[K, 8]` the tracks that the last frame did not show."""
         report = np.zeros((0, 8)) if self.report is None else self.report
-        tracks = report[report[:, INDEX] == LOST]
-        tracks[:, ID] += self.offset
-        return tracks[tracks[:, ID].argsort()]
+        tracks = report[report[:, Reported.INDEX] == LOST]
+        tracks[:, Reported.ID] += self.offset
+        return tracks[tracks[:, Reported.ID].argsort()]
 
     def count_malformed(self, count: int) -> None:
         """Add to the count, with a warning the first time."""
@@ -106,13 +107,13 @@ class Stream:
         self.malformed += count
 
     def _watch_start(self, tracks: np.ndarray) -> None:
-        self.barren = math.inf if len(tracks) else self.barren + 1
-        if self.barren == _BARREN_FRAMES:
+        self.frames_without_track = math.inf if len(tracks) else self.frames_without_track + 1
+        if self.frames_without_track == _FRAMES_WITHOUT_TRACK:
             self._warn(
-                f"no track has started in {_BARREN_FRAMES} frames with detections. If the scores are low, lower "
+                f"no track has started in {_FRAMES_WITHOUT_TRACK} frames with detections. If the scores are low, lower "
                 f"{thresholds(self.settings)}"
             )
-        if len(tracks) and np.abs(tracks[:, :4]).max() <= 2:
+        if len(tracks) and np.abs(tracks[:, Reported.BOX]).max() <= 2:
             self._warn("the boxes look normalised to 0..1; scale them to pixels for the best result")
 
     def _warn(self, message: str) -> None:

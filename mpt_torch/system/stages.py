@@ -1,4 +1,4 @@
-"""What a process is busy with, so that whoever shows progress can name a long stage.
+"""What a process is busy with, so that progress can name a long stage, and a summary say where the time went.
 
 Code that may take long says so with `stage`, and prints nothing itself.
 """
@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
+
+STAGES: tuple[str, ...] = ("loading", "reading", "decoding", "detector", "re-identification", "camera motion")
+STAGES += ("tracking", "post-processing", "writing", "drawing")
 
 
 @dataclass(eq=False)
@@ -76,3 +79,19 @@ def percent(share: float) -> str:
 def duration(seconds: float) -> str:
     """Rounded up, so that work that is left never shows as none."""
     return str(timedelta(seconds=max(math.ceil(min(seconds, 1e9)), 1)))
+
+
+class Stopwatch:
+    """Seconds on the clock for each of `STAGES`, as one thread spends them."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(STAGES, 0.0)
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        """Count the block towards `stage`."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] += time.perf_counter() - start

@@ -1,5 +1,7 @@
 """The names of the columns in which detections and tracks travel as arrays. A box is x1, y1, x2, y2."""
 
+import numpy as np
+
 
 class Detected:
     """A frame's detections, `[M, 6]`. Those that a caller gives may lack the label."""
@@ -30,3 +32,14 @@ class Track:
     """A video's tracks, `[R, 9]`. The source is the row of the track's detection, or -1. Files hold no source."""
 
     FRAME, ID, BOX, SCORE, LABEL, SOURCE, COLUMNS = 0, 1, slice(2, 6), 6, 7, 8, 9
+
+
+def as_track_rows(tracks: np.ndarray, frame: int) -> np.ndarray:
+    """Lay one frame's `tracks` `[K, 8]` out as `Track` rows `[K, 9]`, whose source is the detection's index."""
+    rest = tracks[:, Reported.SCORE :]
+    return np.column_stack([np.full(len(tracks), frame), tracks[:, Reported.ID], tracks[:, Reported.BOX], rest])
+
+
+def as_reported(rows: np.ndarray) -> np.ndarray:
+    """Undo `as_track_rows`: `[K, 9]` -> `[K, 8]`."""
+    return np.column_stack([rows[:, Track.BOX], rows[:, Track.ID], rows[:, Track.SCORE :]])

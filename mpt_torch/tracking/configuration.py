@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mpt_torch.options import preset_names
+from mpt_torch.tracking.names import spelt_out
 from mpt_torch.tracking.presets import Config, as_asked, load_config, load_preset
 from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
 from mpt_torch.tracking.tracker import Tracker
@@ -22,11 +24,12 @@ def config_of(preset: Preset | None, config: str | Path | None, overrides: Mappi
             raise ValueError(f"the tracker has a value of {several[0]} for each stream; here it must have one")
         # The shortest decimal, so that a float32 does not cross a setting's limit.
         preset = preset.settings.changed({n: float(str(np.float32(getattr(preset, n).item()))) for n in NUMERIC})
-    if not isinstance(preset, Settings | Config):
-        preset = load_config(config) if config is not None else load_preset(preset or "default")
-    chosen = Config(preset) if isinstance(preset, Settings) else preset
-    return Config(
-        as_asked(chosen.settings, overrides),
-        chosen.sequences,
-        chosen.rate_is_named or "frame_rate" in spelt_changes(overrides),
-    )
+    if isinstance(preset, Settings | Config):
+        chosen = Config(preset) if isinstance(preset, Settings) else preset
+    elif config is not None:
+        chosen = load_config(config)
+    else:
+        chosen = Config(load_preset(preset or "default"), preset=spelt_out(preset or "default", preset_names()))
+    named = frozenset(spelt_changes(overrides))
+    settings, rate_is_named = as_asked(chosen.settings, overrides), chosen.rate_is_named or "frame_rate" in named
+    return Config(settings, chosen.sequences, rate_is_named, chosen.preset, chosen.named | named)

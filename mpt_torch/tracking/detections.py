@@ -68,10 +68,8 @@ class Observed(NamedTuple):
 
 def with_predictions(detections: Detections, packed: Tensor) -> Detections:
     """`detections` with the displacements, tracked boxes and adjacent IoU that lie side by side in `[..., 7]`."""
-    shift, box, overlap = (
-        packed[..., at] for at in (Predicted.DISPLACEMENT, Predicted.TRACKED_BOX, Predicted.ADJACENT_IOU)
-    )
-    return replace(detections, displacements=shift, tracked_boxes=box, adjacent_iou=overlap)
+    shift, box = packed[..., Predicted.DISPLACEMENT], packed[..., Predicted.TRACKED_BOX]
+    return replace(detections, displacements=shift, tracked_boxes=box, adjacent_iou=packed[..., Predicted.ADJACENT_IOU])
 
 
 def unit_boxes(like: Tensor) -> Tensor:

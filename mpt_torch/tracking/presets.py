@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from mpt_torch.options import PRESETS, preset_names
 from mpt_torch.system.text import is_unicode, read_text
 from mpt_torch.tracking.changes import needs_fixed_tracker, unread, warn_if_unread, with_implied
 from mpt_torch.tracking.names import hint, likely, spelt_out
@@ -18,9 +19,6 @@ from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
 
 FORMAT_VERSION = 1
 _KEYS = ("version", "preset", "sequences")
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel holds the presets inside the package; a checkout keeps them at its top level.
-_PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,8 @@ class Config:
     settings: Settings
     sequences: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     rate_is_named: bool = False  # a config that lists every setting has the base `frame_rate` too, and does not mean it
+    preset: str | None = None  # the one that the user started from: "" for none, and None if that is unknown
+    named: frozenset[str] = frozenset()  # the settings that the user gave beside it
 
     @property
     def fixed_rate(self) -> bool:
@@ -46,11 +46,6 @@ class Config:
         return own | dict(self.sequences.get(name, {}))
 
 
-def preset_names() -> list[str]:
-    """The presets that ship with the package."""
-    return sorted(path.stem for path in _PRESETS.glob("*.yaml"))
-
-
 def load_preset(name: str) -> Settings:
     """The settings of a preset."""
     names = preset_names()
@@ -61,7 +56,7 @@ def load_preset(name: str) -> Settings:
 
 @functools.cache
 def _read_preset(name: str) -> Settings:
-    content = yaml.safe_load((_PRESETS / f"{name}.yaml").read_text(encoding="utf-8"))
+    content = yaml.safe_load((PRESETS / f"{name}.yaml").read_text(encoding="utf-8"))
     base = _read_preset(content["preset"]) if "preset" in content else Settings()
     return base.changed({key: value for key, value in content.items() if key not in _KEYS})
 
@@ -136,12 +131,14 @@ def _parse(content: Any) -> Config:
     version = _value("version", content.pop("version", FORMAT_VERSION))
     if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise ValueError(f"config version {version!r} is unknown; this release reads version {FORMAT_VERSION}")
-    base = load_preset(_value("preset", content.pop("preset"))) if "preset" in content else Settings()
+    preset = spelt_out(str(_value("preset", content.pop("preset"))), preset_names()) if "preset" in content else ""
+    base = load_preset(preset) if preset else Settings()
     sequences = content.pop("sequences", None) or {}
     settings = as_asked(base, _changes(content))
     if not isinstance(sequences, dict) or not all(isinstance(changes, dict) for changes in sequences.values()):
         raise ValueError("`sequences` maps each name to lines of the form `setting: value`")
-    return Config(settings, {name: numeric_changes(settings, _changes(own)) for name, own in sequences.items()})
+    by_name = {name: numeric_changes(settings, _changes(changes)) for name, changes in sequences.items()}
+    return Config(settings, by_name, preset=preset, named=frozenset(spelt_changes(content)))
 
 
 def _changes(content: Mapping[str, Any]) -> dict[str, Any]:

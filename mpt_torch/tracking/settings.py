@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 from torch import Tensor
 
+from mpt_torch.options import choices_of
 from mpt_torch.tracking.names import hint, spelt_out, unknown_setting
 
 TrackedDistance = Literal["displacement", "tracked_iou", "tracked_sum"]
@@ -292,11 +293,6 @@ def spelt_changes(changes: Mapping[Any, Any]) -> dict[str, Any]:
     """`changes` under the settings' own names, whatever their case and punctuation."""
     known = Settings.model_fields
     return {name if name in known else spelt_out(str(name), known): value for name, value in changes.items()}
-
-
-def choices_of(annotation: Any) -> list[str]:
-    """The words that a setting of this type may be."""
-    return [word for part in get_args(annotation) for word in ([part] if isinstance(part, str) else choices_of(part))]
 
 
 def _explain(name: str, problem: Mapping[str, Any]) -> str:

@@ -16,7 +16,7 @@ from mpt_torch.tracking.hypotheses.branching import no_hypotheses
 from mpt_torch.tracking.presets import as_asked, load_config, load_preset, numeric_changes
 from mpt_torch.tracking.report import velocities
 from mpt_torch.tracking.settings import NUMERIC, Settings, spelt_changes
-from mpt_torch.tracking.stages import Stages, stages_of
+from mpt_torch.tracking.stages import stages_of
 from mpt_torch.tracking.state import State, Tracks
 from mpt_torch.tracking.step import step
 
@@ -51,10 +51,6 @@ class Tracker(nn.Module):
         for name in NUMERIC:
             self.register_buffer(name, torch.tensor(getattr(self.settings, name)))
         self.set(**tensors)
-
-    @property
-    def _stages(self) -> Stages:
-        return stages_of(self.settings)
 
     @classmethod
     def from_preset(cls, name: str = "default", /, **overrides: Any) -> "Tracker":
@@ -118,7 +114,7 @@ class Tracker(nn.Module):
             lifetime=slots.clone() if self.settings.remove_duplicates else None,
             hypotheses=no_hypotheses(self.settings, slots, shapes) if self.settings.postpones else None,
         )
-        return self._stages.allocate(state)
+        return stages_of(self.settings).allocate(state)
 
     def velocity(self, state: State) -> Tensor:
         """`[B, N, 2]`: how fast each slot's box centre moves along x and y, in pixels a second.
@@ -167,17 +163,8 @@ class Tracker(nn.Module):
             The next `State`, and the `Tracks` of this frame.
         """
         check_arguments(self.settings, state, detections, warp, dt, active)
-        arguments = (
-            self._stages,
-            self.settings,
-            self._values(state.age),
-            state,
-            detections,
-            warp,
-            dt,
-            active,
-            return_affinity,
-        )
+        stages, values = stages_of(self.settings), self._values(state.age)
+        arguments = (stages, self.settings, values, state, detections, warp, dt, active, return_affinity)
         device = state.age.device.type
         if device != "meta" and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 from mpt_torch.offline.aflink.linking import MIN_PROBABILITY
 from mpt_torch.offline.aflink.network import AFLink, serialised
 from mpt_torch.system.atomic import atomic_path
-from mpt_torch.training.task import Task
+from mpt_torch.training.loop import Task
 
 _TILE, _ACROSS = 128, 8  # pixels of a pair's picture, and pictures in a row
 

@@ -15,7 +15,7 @@ from mpt_torch.tracking.presets import dump_config
 from mpt_torch.tracking.settings import NUMERIC, Settings
 from mpt_torch.tracking.tracker import Tracker
 from mpt_torch.training.clips import LabelledClip
-from mpt_torch.training.task import Task
+from mpt_torch.training.loop import Task
 from mpt_torch.training.unrolling import unroll
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.offline.aflink.tracklets import LENGTH, MAX_DISTANCE, MAX_GAP, Trajectories, network_input
+from mpt_torch.offline.aflink.network import LENGTH, MAX_DISTANCE, MAX_GAP, Trajectories, network_input
 from mpt_torch.offline.rows import FRAME, ID, by_track
 
 PAIRS = 32  # in a sample; the first half are one person

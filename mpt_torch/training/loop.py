@@ -1,24 +1,120 @@
 """The training loop that all `mpt train` commands share."""
 
 import math
-from collections.abc import Callable
+import sys
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader, Dataset
+from torch.utils.tensorboard import SummaryWriter
 
 from mpt_torch.system.replacing import HIDDEN, make_way, set_aside
 from mpt_torch.system.stages import Stage, stage
 from mpt_torch.training import distributed
 from mpt_torch.training.checkpoints import restore_checkpoint, save_checkpoint
-from mpt_torch.training.logging import TrainingLog
 from mpt_torch.training.run import Run
-from mpt_torch.training.sampling import batches, derived_seed
-from mpt_torch.training.task import Task
+
+
+class TrainingLog:
+    """The record of a run that has `start` steps behind it."""
+
+    def __init__(self, run: Run, start: int) -> None:
+        # Purging hides what an interrupted run logged after its last checkpoint.
+        self.writer = SummaryWriter(str(run.output / "logs"), purge_step=start + 1 if start else None)
+        self.steps, self.began = run.steps, time.monotonic()
+        self.losses: list[float] = []
+
+    def curves(self, step: int, values: dict[str, float]) -> None:
+        """Log a step's figures, and print the mean loss twenty times a run."""
+        for name, value in values.items():
+            self.writer.add_scalar(name, value, step)
+        self.losses.append(values["loss"])
+        if step % max(1, self.steps // 20) == 0 or step == self.steps:
+            loss, seconds = sum(self.losses) / len(self.losses), time.monotonic() - self.began
+            print(f"step {step}/{self.steps}  loss {loss:.4f}  {seconds:.0f} s", file=sys.stderr, flush=True)
+            self.losses.clear()
+
+    def pictures(self, step: int, images: dict[str, Tensor]) -> None:
+        """Log images `[3, H, W]`."""
+        for name, image in images.items():
+            self.writer.add_image(name, (image.float() if image.is_floating_point() else image).cpu(), step)
+        self.writer.flush()
+
+    def close(self) -> None:
+        """Write out what is pending."""
+        self.writer.close()
+
+
+def derived_seed(*numbers: int) -> int:
+    """A seed for each tuple of numbers, unrelated to its neighbours' seeds."""
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+class _Draws(Dataset):
+    """Item n is the run's n-th sample: each epoch is shuffled, and each sample is made under a seed of its own."""
+
+    def __init__(self, dataset: Any, seed: int) -> None:
+        self.dataset, self.seed = dataset, seed
+        self.epoch, self.order = -1, np.arange(0)
+
+    def __getitem__(self, position: int) -> Any:
+        epoch, place = divmod(position, len(self.dataset))
+        if epoch != self.epoch:
+            self.epoch, self.order = epoch, np.random.default_rng([self.seed, 1, epoch]).permutation(len(self.dataset))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derived_seed(self.seed, 2, position))
+            return self.dataset[int(self.order[place])]
+
+
+def batches(dataset: Any, run: Run, start: int, rank: int, processes: int) -> Iterator[Any]:
+    """One process's share of each batch from step `start` on. A data set's `collate` method is used if it has one."""
+    if not len(dataset):
+        raise ValueError("there is nothing to train on: the data set is empty")
+    if run.batch % processes:
+        raise ValueError(f"--batch {run.batch} cannot be split evenly among {processes} processes")
+    share = run.batch // processes
+    firsts = range(start * run.batch + rank * share, run.steps * run.batch, run.batch)
+    loader = DataLoader(
+        _Draws(dataset, run.seed),
+        batch_sampler=(list(range(first, first + share)) for first in firsts),
+        collate_fn=getattr(dataset, "collate", None),
+        num_workers=run.workers,
+        pin_memory=run.device.startswith("cuda"),
+    )
+    return iter(loader)
+
+
+class Task(nn.Module):
+    """A model with its loss.
+
+    `forward(batch)` returns named scalars, which are all logged; the one named "loss" is minimised. Each is a mean over
+    the batch's samples, or a sum divided by `processes.average(count)`, so that it does not depend on how a batch is
+    split among processes.
+    """
+
+    name: str
+    weight_decay: float = 0.0
+    max_gradient_norm: float = 10.0
+
+    def parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
+        """The optimiser's groups."""
+        return [{"params": [weight for weight in self.parameters() if weight.requires_grad], "lr": learning_rate}]
+
+    def pictures(self, batch: Any) -> dict[str, Tensor]:
+        """Named images `[3, H, W]`, uint8 or in 0..1. Called in eval mode without gradients, in one process."""
+        return {}
+
+    def save(self, folder: Path) -> Path:
+        """Write the result of training into `folder`, and return its path."""
+        raise NotImplementedError
 
 
 def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None:

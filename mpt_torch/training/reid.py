@@ -13,7 +13,7 @@ from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.tracker import Tracker
 from mpt_torch.training.crops import CroppedClip
-from mpt_torch.training.task import Task
+from mpt_torch.training.loop import Task
 from mpt_torch.training.unrolling import Unrolled, unroll
 from mpt_torch.vision.embedder import CROP_SIZE
 from mpt_torch.vision.images import standardise

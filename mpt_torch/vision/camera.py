@@ -1,7 +1,7 @@
 """Camera motion from frames."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -10,13 +10,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.warps import usable_or_identity
+from mpt_torch.options import CameraMethod, CameraModel
 from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision import flow, registration
 from mpt_torch.vision.fitting import fit_warps
 from mpt_torch.vision.stillness import stands_still
 
-METHODS = ("flow", "orb", "ecc")
-MODELS = ("similarity", "homography")
+METHODS, MODELS = get_args(CameraMethod), get_args(CameraModel)
 
 
 class View(NamedTuple):

@@ -1,8 +1,14 @@
 """Which classes are tracked, by name or number."""
 
+import json
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from mpt_torch.io.tables import yolo
+from mpt_torch.io.tables.vocabulary import checked_name
+from mpt_torch.system.text import read_text
 from mpt_torch.tracking.names import likely
 
 _NAMES = """
@@ -35,6 +41,7 @@ _HINTS = {
     "sofa": "couch",
 }
 _MOST_LISTED = 12
+_NAME_FILES = (".txt", ".names", ".yaml", ".yml", ".json")
 
 Wanted = tuple[int | str, ...]
 """Classes as a user gave them: names, numbers or `ALL`."""
@@ -135,6 +142,29 @@ def coco_numbers(wanted: Sequence[int | str]) -> tuple[int, ...]:
     return resolve_classes(wanted, COCO_NAMES) or tuple(COCO_NAMES)
 
 
-def parse_classes(text: str) -> tuple[int, ...]:
-    """`"person, car, 7"` or `"all"` -> sorted numbers of COCO's classes."""
-    return coco_numbers(split_classes(text))
+def read_class_names(given: Any) -> dict[int, str]:
+    """From a list or dict, names joined by commas, `coco`, `coco91`, or a file."""
+    if not isinstance(given, str | os.PathLike):
+        names = numbered_names(given)
+    elif usual := {"coco": COCO_NAMES, "coco91": COCO91_NAMES}.get(str(given).lower()):
+        names = usual
+    elif (path := Path(given).expanduser()).suffix.lower() in _NAME_FILES or not isinstance(given, str):
+        names = _json_names(path) if path.suffix.lower() == ".json" else yolo.read_class_names(path)
+    else:
+        names = numbered_names(given.split(","))
+    if not names:
+        raise ValueError(f"--class-names {given} holds no names")
+    return names
+
+
+def _json_names(path: Path) -> dict[int, str]:
+    """A list or a dict by number, alone or under `id2label` as in Hugging Face's config.json."""
+    try:
+        content = json.loads(read_text(path))
+        content = content.get("id2label", content) if isinstance(content, dict) else content
+        listed = content.values() if isinstance(content, dict) else content
+        if not isinstance(content, dict | list) or not all(isinstance(name, str) for name in listed):
+            raise ValueError("it holds none, alone or under `id2label`")
+        return {number: checked_name(name, path) for number, name in numbered_names(content).items()}
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} cannot be read as class names in JSON: {error}") from None

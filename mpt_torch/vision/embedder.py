@@ -11,9 +11,8 @@ from torch.nn.functional import grid_sample, normalize
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.images import cut_out, resize, standardise, whole_pixels
-from mpt_torch.vision.inference import Blueprint, TorchNetwork, load_network
+from mpt_torch.vision.inference import Blueprint, TorchNetwork, load_network, remembered
 from mpt_torch.vision.libraries import import_models
-from mpt_torch.vision.network_cache import remembered
 from mpt_torch.vision.weights import cached_weights, load_weights
 
 DEFAULT_EMBEDDER = "osnet_x0_25"
@@ -101,7 +100,7 @@ def sample_crops(frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> Tensor:
     return standardise(torch.cat(crops, 1).unflatten(1, (-1, rows)).transpose(0, 1))
 
 
-class Embedder:
+class TorchreidEmbedder:
     """Describes the people in boxes. The arguments are those of `load_embedding_network` and `load_network`."""
 
     def __init__(
@@ -119,9 +118,7 @@ class Embedder:
         with torch.no_grad():
             self.dim = self.network(torch.zeros(1, 3, *CROP_SIZE, device=device)).shape[1]
 
-    @property
-    def description(self) -> str:
-        """For the user."""
+    def describe(self) -> str:
         return f"{self.name} on {self.network.engine}"
 
     @torch.no_grad()

@@ -1,44 +1,28 @@
-"""Which networks a job uses, and loading them."""
+"""Which networks a job uses: reading the options that name them, and loading them."""
 
-from contextlib import suppress
-from dataclasses import dataclass, fields
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpt_torch.options import NetworkOptions, checked, flag_name
+from mpt_torch.system.quantities import parse_size
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.vision.classes import COCO_NAMES, Wanted, coco_numbers, resolve_classes
-from mpt_torch.vision.external.code import Code
+from mpt_torch.vision.classes import COCO_NAMES, read_class_names, resolve_classes, split_classes
+from mpt_torch.vision.external.code import Code, NamedCode, PassedCode, names_code
+from mpt_torch.vision.observations import Detector, Embedder
 
-# Finished results are recognised by a digest that has always had these, so a later field counts only when it is set.
-_ALWAYS_IN_RECIPE = {"detector", "detector_weights", "detector_style", "detector_size", "classes", "tracked_box"}
-_ALWAYS_IN_RECIPE |= {"reid", "reid_weights", "cmc", "cmc_model"}
-_NEVER_IN_RECIPE = {"engine", "half"}  # like the device, they change only the rounding
+_SIDES = {"detector_size": (32, 4096), "reid_size": (8, 1024)}
+_ONLY_FOR_ONNX = {"detector": ("detector_layout", "detector_pixels"), "reid": ("reid_pixels", "reid_size")}
+_NOT_FOR_CODE = {"detector": ("detector_weights", "detector_size", "detector_style"), "reid": ("reid_weights",)}
+_WEIGHTS = (".onnx", ".pth", ".pt", ".safetensors")
 _LAYOUT_OF_STYLE: dict[str | None, str] = {"coco": "yolox", "bytetrack": "bytetrack"}
 
 
 @dataclass(frozen=True)
-class Networks:
-    """The options of `mpt track` that say how frames are looked at. None is the default, and names nothing."""
-
-    detector: str | Code | None = None
-    detector_weights: Path | None = None
-    detector_style: str | None = None
-    detector_size: tuple[int, int] | None = None
-    classes: Wanted | None = None
-    tracked_box: str | None = None
-    reid: str | Code | None = None
-    reid_weights: Path | None = None
-    cmc: str = "auto"
-    cmc_model: str = "similarity"
-    profile: str = "balanced"
-    engine: str = "auto"
-    embed: str = "auto"
-    half: bool | None = None
-    detector_layout: str | None = None
-    detector_pixels: str | None = None
-    class_names: tuple[tuple[int, str], ...] | None = None
-    reid_pixels: str | None = None
-    reid_size: tuple[int, int] | None = None
+class Networks(NetworkOptions):
+    """The options that say how frames are looked at, checked and parsed."""
 
     @property
     def names_detector(self) -> bool:
@@ -78,72 +62,39 @@ class Networks:
         own_numbering = self.external_detector or self.class_names is not None
         return own_numbering or self.classes not in (None, (0,), ("person",))
 
-    def recipe(self) -> dict[str, Any]:
-        """The options that shape results, for a digest. The weights are still paths, and all else is fit for JSON."""
-        options = {
-            field.name: getattr(self, field.name)
-            for field in fields(self)
-            if field.name in _ALWAYS_IN_RECIPE
-            or (field.name not in _NEVER_IN_RECIPE and getattr(self, field.name) != field.default)
-        }
-        options |= {name: {"code": own.digest} for name, own in options.items() if isinstance(own, Code)}
-        if self.classes is not None and not self.external_detector and self.class_names is None:
-            with suppress(ValueError):  # they may be names from a file of detections
-                options["classes"] = coco_numbers(self.classes)
-        return options
-
 
 def _is_onnx(weights: Path | None) -> bool:
     return weights is not None and weights.suffix.lower() == ".onnx"
 
 
-def load_detector(networks: Networks, device: str, **yolox: Any) -> Any:
-    """The detector that `networks` names. `yolox` are further arguments for the built-in one, and reach no other.
-
-    It is called as `detector(frames, min_score)` with `[H, W, 3]` uint8 RGB tensors, and gives `[M, 6]` for each.
-    Its `class_names` are by number, and those of a callable may grow as it runs. If `looks_back`, it is CenterTrack++,
-    which takes the previous frames too. Unless it `needs_full_frames`, it may be given one frame at a time from several
-    threads. It has a `description`, and a user's own also has `advice` for when it finds nothing.
-    """
-    names, weights = dict(networks.class_names or ()), networks.detector_weights
+def load_detector(networks: Networks, device: str, pixels: float | None = None) -> Detector:
+    """Load the detector that `networks` names. `pixels` is as for `YoloxDetector`, and reaches no other."""
+    names, weights, size = dict(networks.class_names or ()), networks.detector_weights, networks.detector_size
     if isinstance(networks.detector, Code):
         from mpt_torch.vision.external.callables import CallableDetector
 
         return CallableDetector(networks.detector, networks.classes, names)
+    options: dict[str, Any]
     if weights and _is_onnx(weights):
         from mpt_torch.vision.external.onnx_detector import OnnxDetector
 
         layout = networks.detector_layout or _LAYOUT_OF_STYLE.get(networks.detector_style)
-        options: dict[str, Any] = {"layout": layout, "pixels": networks.detector_pixels, "size": networks.detector_size}
+        options = {"layout": layout, "pixels": networks.detector_pixels, "size": size}
         return OnnxDetector(weights, device, classes=networks.classes, class_names=names, **options)
-    return _load_built_in(networks, networks.detector, device, yolox)
-
-
-def _load_built_in(networks: Networks, name: str | None, device: str, yolox: dict[str, Any]) -> Any:
     from mpt_torch.vision.centertrack import CenterTrackDetector, is_centertrack
+    from mpt_torch.vision.yolox import YoloxDetector
 
-    given, weights = dict(networks.class_names or ()), networks.detector_weights
-    classes = resolve_classes(networks.classes or (0,), given) or tuple(given or COCO_NAMES)
-    options: dict[str, Any] = {"size": networks.detector_size, "classes": classes}
-    detector: Any
-    if looks_back := weights is not None and is_centertrack(weights):
-        detector = CenterTrackDetector(str(weights), device, tracked_box=networks.tracked_box, **options)
-    else:
-        from mpt_torch.vision.detector import Detector
-
-        detector = Detector(name, weights, device, **options | {"style": networks.detector_style} | yolox)
-    people_only = looks_back or detector.style == "bytetrack"
-    names = given or (COCO_NAMES if people_only or detector.class_count == len(COCO_NAMES) else {})
-    detector.class_names = {number: names[number] for number in classes if number in names}
-    detector.looks_back, detector.needs_full_frames = looks_back, looks_back
-    return detector
+    classes = resolve_classes(networks.classes or (0,), names) or tuple(names or COCO_NAMES)
+    options = {"size": size, "classes": classes, "half": networks.half}
+    if weights and is_centertrack(weights):
+        options |= {"tracked_box": networks.tracked_box, "class_name": names.get(0, COCO_NAMES[0])}
+        return CenterTrackDetector(weights, device, **options)
+    options |= {"style": networks.detector_style, "pixels": pixels, "engine": networks.engine, "class_names": names}
+    return YoloxDetector(networks.detector, weights, device, **options)
 
 
-def load_embedder(networks: Networks, device: str, **torchreid: Any) -> Any:
-    """The embedder that `networks` names. `torchreid` are further arguments for the built-in one.
-
-    It is called as `embedder(frames, boxes)`, with `[M, 4]` for each frame, and gives unit rows `[M, dim]` for each.
-    """
+def load_embedder(networks: Networks, device: str) -> Embedder:
+    """Load the embedder that `networks` names."""
     if isinstance(networks.reid, Code):
         from mpt_torch.vision.external.callables import CallableEmbedder
 
@@ -152,6 +103,46 @@ def load_embedder(networks: Networks, device: str, **torchreid: Any) -> Any:
         from mpt_torch.vision.external.onnx_embedder import OnnxEmbedder
 
         return OnnxEmbedder(networks.reid_weights, device, pixels=networks.reid_pixels, size=networks.reid_size)
-    from mpt_torch.vision.embedder import Embedder
+    from mpt_torch.vision.embedder import TorchreidEmbedder
 
-    return Embedder(networks.reid, networks.reid_weights, device, **torchreid)
+    return TorchreidEmbedder(networks.reid, networks.reid_weights, device, engine=networks.engine, half=networks.half)
+
+
+def networks_of(given: Mapping[str, Any], lasting: bool = True) -> Networks:
+    """Read the networks' options, given as text or as Python values. `lasting` is as for `PassedCode.of`."""
+    options = checked(NetworkOptions, given)
+    for role in ("detector", "reid"):
+        _settle_model(options, role, lasting)
+    for name, (least, most) in _SIDES.items():
+        if name in options:
+            options[name] = height, width = parse_size(options[name], flag_name(name))
+            if min(height, width) < least or max(height, width) > most:
+                what = name.replace("_", " ")
+                raise ValueError(f"a {what} has sides of {least} to {most} pixels, unlike {height}x{width}")
+    if "classes" in options:
+        options["classes"] = split_classes(options["classes"])
+    if "class_names" in options:
+        options["class_names"] = tuple(sorted(read_class_names(options["class_names"]).items()))
+    return Networks(**options)
+
+
+def _settle_model(options: dict[str, Any], role: str, lasting: bool) -> None:
+    """Tell a built-in model's name from code and from a file, and refuse options that would do nothing."""
+    model, weights = options.get(role), f"{role}_weights"
+    if isinstance(model, str | os.PathLike):
+        options[role] = model = os.fspath(model)
+        if model.lower().endswith(_WEIGHTS) and weights not in options:
+            options[weights] = options.pop(role)
+        elif names_code(model):
+            options[role] = NamedCode.of(model, flag_name(role))
+    elif callable(model):
+        options[role] = PassedCode.of(model, lasting)
+    elif model is not None:
+        raise TypeError(f"{role} is a name or a callable, not {type(model).__name__}")
+    if weights in options:
+        options[weights] = Path(options[weights]).expanduser().absolute()
+    if isinstance(options.get(role), Code) and (idle := [name for name in _NOT_FOR_CODE[role] if name in options]):
+        raise ValueError(f"{flag_name(idle[0])} does not reach your function {options[role].label}; leave it out")
+    is_onnx = weights in options and options[weights].suffix.lower() == ".onnx"
+    if not is_onnx and (idle := [name for name in _ONLY_FOR_ONNX[role] if name in options]):
+        raise ValueError(f"{flag_name(idle[0])} is for an ONNX file, given with {flag_name(weights)}")

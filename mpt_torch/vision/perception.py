@@ -4,55 +4,28 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from mpt_torch.io.video.frames import Picture, Pixels, rgb_of
+from mpt_torch.io.video.frames import Pixels, rgb_of
 from mpt_torch.ops.threads import core_pool, each_alone
-from mpt_torch.system.stages import stage
-from mpt_torch.system.stopwatch import Stopwatch
+from mpt_torch.system.stages import Stopwatch, stage
+from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.settings import Settings, is_auto
 from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.networks import Networks, load_detector, load_embedder
-from mpt_torch.vision.observations import Anticipated, Observation, VideoContext
-from mpt_torch.vision.profiles import Profile, profile_named
+from mpt_torch.vision.observations import Anticipated, Detector, Embedder, FrameInput, Observation, VideoContext
+from mpt_torch.vision.profiles import PROFILES
 from mpt_torch.vision.selection import Refresh, Selection
 
 if TYPE_CHECKING:
     from mpt_torch.vision.camera import CameraMotion, View
 
-__all__ = ["Networks", "Observation", "Perception", "VideoContext"]
 
 _FOREGROUND_SCORE = 0.3  # boxes above this are no background for the camera's motion
 _NEWCOMER = 0.3  # seconds in which a `return_window` has to recognise somebody
-_EMBED = ("auto", "all", "needed")
-
-
-@dataclass
-class _Input:
-    """A frame of a batch, which is converted and uploaded at most once however many stages read it."""
-
-    video: VideoContext
-    pixels: Pixels
-    device: torch.device
-    time: float | None = None
-    seen: Observation = field(init=False)
-    _tensor: Tensor | None = None
-
-    def on_cpu(self) -> Tensor:
-        return torch.from_numpy(rgb_of(self.pixels))
-
-    def on_device(self) -> Tensor:
-        if self._tensor is None:
-            self._tensor = self.on_cpu().to(self.device)
-        return self._tensor
-
-    def to_scale(self) -> Tensor | Picture:
-        """For a stage that needs only a small copy, which on a CPU the decoder's planes give soonest."""
-        return self.on_device() if self.device.type != "cpu" or isinstance(self.pixels, np.ndarray) else self.pixels
 
 
 @dataclass
@@ -64,27 +37,21 @@ class Perception:
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
     def __post_init__(self) -> None:
-        if self.networks.embed not in _EMBED:
-            raise ValueError(f"embed is one of {', '.join(_EMBED)}, not {self.networks.embed!r}")
-        self.profile: Profile = profile_named(self.networks.profile)
+        self.profile = PROFILES[self.networks.profile]
         self._device = torch.device("cpu" if self.networks.engine == "onnx" else self.device)
         self._choices: dict[str, None] = {}  # in the order in which they were made
         keep_freed_frames()
 
     @cached_property
-    def _detector(self) -> Any:
+    def _detector(self) -> Detector:
         chosen = self.networks
         if self._device.type == "cuda" and not chosen.names_detector:
             chosen = replace(chosen, detector=self.profile.gpu_detector)
-        options = {"pixels": self.profile.pixels, "engine": chosen.engine, "half": chosen.half}
-        detector = load_detector(chosen, str(self._device), **options)
-        if chosen.half is False and detector.looks_back:
-            detector.precision.half = False
-        return detector
+        return load_detector(chosen, str(self._device), self.profile.pixels)
 
     @cached_property
-    def _embedder(self) -> Any:
-        return load_embedder(self.networks, str(self._device), engine=self.networks.engine, half=self.networks.half)
+    def _embedder(self) -> Embedder:
+        return load_embedder(self.networks, str(self._device))
 
     @cached_property
     def _motion(self) -> "CameraMotion":
@@ -101,11 +68,11 @@ class Perception:
     @property
     def advice(self) -> str:
         """What to try if the detector finds nothing; empty if it has no idea."""
-        return getattr(self._detector, "advice", "")
+        return self._detector.advice
 
     def describe(self) -> str:
         """The device, the engine and the profile's choices in one line; empty if no network was loaded."""
-        if not (loaded := [vars(self)[name].description for name in ("_detector", "_embedder") if name in vars(self)]):
+        if not (loaded := [vars(self)[name].describe() for name in ("_detector", "_embedder") if name in vars(self)]):
             return ""
         return f"profile {self.networks.profile} on {self._device}: {', '.join([*loaded, *self._choices])}"
 
@@ -154,12 +121,11 @@ class Perception:
 
     def recall(self, video: VideoContext, image: Pixels, seen: Observation) -> None:
         """Make `video` as it was after `image` gave `seen`, but for its `selection`."""
-        frame = _Input(video, image, self._device)
+        frame = FrameInput(video, image, self._device)
         if video.follows_motion:
             video.view = self._view(frame)
-        if seen.predictions is not None:
-            rows = np.concatenate([seen.detections, seen.predictions], 1)
-            video.previous = frame.on_device(), torch.from_numpy(rows).to(self._device, torch.float32)
+        if video.looks_back:
+            video.previous = frame.on_device(), seen
 
     def anticipator(self, video: VideoContext) -> Callable[[Sequence[Pixels]], object]:
         """What a decoder's thread may do with frames that the detector will get, to spare `look` the time."""
@@ -169,7 +135,7 @@ class Perception:
             return partial(self._scale, video)
 
         def start_detecting(images: Sequence[Pixels]) -> None:
-            found = pool.submit(self._run_detector, [_Input(video, image, self._device) for image in images])
+            found = pool.submit(self._run_detector, [FrameInput(video, image, self._device) for image in images])
             for index, image in enumerate(images):
                 video.anticipated[id(image)] = Anticipated(image, found, index)
 
@@ -177,8 +143,7 @@ class Perception:
 
     def _scale(self, video: VideoContext, images: Sequence[Pixels]) -> None:
         for picture in (image for image in images if not isinstance(image, np.ndarray)):
-            if not self.networks.external_detector:
-                picture.scaled(*self._detector.input_size(*picture.size))
+            self._detector.scale_ahead(picture)
             if video.follows_motion:
                 picture.grey(*self._motion.view_size(*picture.size))
 
@@ -199,13 +164,12 @@ class Perception:
         """
         unknown = [None] * len(images)
         frames = [
-            _Input(video, image, self._device, time)
+            FrameInput(video, image, self._device, time)
             for video, image, time in zip(videos, images, times or unknown, strict=True)
         ]
         with self.stopwatch("detector"):
             unseen = [frame for frame, rows in zip(frames, known or unknown, strict=True) if rows is None]
-            found = self._detect(unseen)
-            fresh = map(_split, found)
+            fresh = iter(self._detect(unseen))
             for frame, rows in zip(frames, known or unknown, strict=True):
                 frame.seen = next(fresh) if rows is None else Observation(rows)
         with self.stopwatch("camera motion"):
@@ -224,70 +188,59 @@ class Perception:
             frame.video.view = view
         for frame in frames:
             frame.video.selection = selections.get(id(frame.video), frame.video.selection)
-        for frame, own in zip(unseen, found, strict=True):
             if frame.video.looks_back:
-                frame.video.previous = frame.on_device(), own
+                frame.video.previous = frame.on_device(), frame.seen
         return [frame.seen for frame in frames]
 
-    def _detect(self, frames: list[_Input]) -> list[Tensor]:
+    def _detect(self, frames: list[FrameInput]) -> list[Observation]:
         started = [frame.video.anticipated.pop(id(frame.pixels), None) for frame in frames]
-        rest = iter(self._run_detector([frame for frame, own in zip(frames, started, strict=True) if own is None]))
-        return [next(rest) if own is None else own.found.result()[own.place] for own in started]
+        rest = iter(self._run_detector([frame for frame, early in zip(frames, started, strict=True) if early is None]))
+        return [next(rest) if early is None else early.found.result()[early.place] for early in started]
 
-    def _run_detector(self, frames: list[_Input]) -> list[Tensor]:
-        if not frames:
-            return []
-        detector, least = self._detector, [frame.video.settings.min_score for frame in frames]
-        if detector.looks_back:
-            before = zip(*(frame.video.previous or (None, None) for frame in frames), strict=True)
-            found = detector([frame.on_device() for frame in frames], *before, min(least))
-        else:
-            external = self.networks.external_detector
-            found = detector([frame.on_cpu() if external else frame.to_scale() for frame in frames], min(least))
-        return [rows[rows[:, 4] >= own] for rows, own in zip(found, least, strict=True)]
+    def _run_detector(self, frames: list[FrameInput]) -> list[Observation]:
+        least = [frame.video.settings.min_score for frame in frames]
+        found = zip(self._detector.detect(frames, min(least)) if frames else (), least, strict=True)
+        return [
+            seen[seen.detections[:, Detected.SCORE].astype(np.float32) >= np.float32(score)] for seen, score in found
+        ]
 
-    def _embed(self, frames: list[_Input]) -> dict[int, Selection]:
+    def _embed(self, frames: list[FrameInput]) -> dict[int, Selection]:
         """Gives each video's new selection, by its `id`."""
         selections = {id(frame.video): frame.video.selection for frame in frames}
         needed, masks = [], []
         for frame in frames:
             video, seen = frame.video, frame.seen
             mask, selections[id(video)] = video.wanted(seen.detections, selections[id(video)], frame.time)
-            seen.embeddings = np.zeros((len(mask), video.embedding_dim or 0), np.float16)
+            seen.extras["embeddings"] = np.zeros((len(mask), video.embedding_dim or 0), np.float16)
             if mask.any():
                 needed.append(frame)
                 masks.append(mask)
         if needed:
             on_cpu = self._device.type == "cpu" or self.networks.external_embedder
-            images = each_alone(_Input.on_cpu, needed) if on_cpu else [frame.on_device() for frame in needed]
+            images = each_alone(FrameInput.on_cpu, needed) if on_cpu else [frame.on_device() for frame in needed]
             boxes = [
-                torch.from_numpy(frame.seen.detections[mask, :4]) for frame, mask in zip(needed, masks, strict=True)
+                torch.from_numpy(frame.seen.detections[mask, Detected.BOX])
+                for frame, mask in zip(needed, masks, strict=True)
             ]
             for frame, mask, features in zip(needed, masks, self._embedder(images, boxes), strict=True):
-                assert frame.seen.embeddings is not None
-                frame.seen.embeddings[mask] = features.cpu().numpy()
+                frame.seen.extras["embeddings"][mask] = features.cpu().numpy()
         return selections
 
-    def _view(self, frame: _Input) -> "View":
+    def _view(self, frame: FrameInput) -> "View":
         on_device = self._motion.device == self._device
         return self._motion.reduce(frame.to_scale() if on_device else frame.on_cpu())
 
-    def _follow(self, frames: list[_Input], views: list["View"]) -> None:
+    def _follow(self, frames: list[FrameInput], views: list["View"]) -> None:
         latest = {id(frame.video): frame.video.view for frame in frames}
         moved, previous, current, boxes = [], [], [], []
         for frame, view in zip(frames, views, strict=True):
             before, seen = latest[id(frame.video)], frame.seen
             latest[id(frame.video)], seen.warp = view, np.eye(3)
             if before is not None:
-                people = frame.video.settings.rescaled(seen.detections[:, 4]) > _FOREGROUND_SCORE
+                people = frame.video.settings.rescaled(seen.detections[:, Detected.SCORE]) > _FOREGROUND_SCORE
                 moved.append(seen)
                 previous.append(before)
                 current.append(view)
-                boxes.append(torch.from_numpy(seen.detections[people, :4]))
+                boxes.append(torch.from_numpy(seen.detections[people, Detected.BOX]))
         for seen, warp in zip(moved, self._motion(previous, current, boxes).numpy() if moved else (), strict=True):
             seen.warp = warp
-
-
-def _split(found: Tensor) -> Observation:
-    rows = found.cpu().double().numpy()
-    return Observation(rows[:, :6], predictions=rows[:, 6:] if rows.shape[1] > 6 else None)

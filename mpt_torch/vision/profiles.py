@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision.selection import Refresh
 
 
@@ -33,10 +32,3 @@ PROFILES = {
     "balanced": Profile(0.8, "yolox-s", None, Refresh(2.0, 0.25)),
     "accurate": Profile(2.4, "yolox-l", None, Refresh(0.25, 0.0)),
 }
-
-
-def profile_named(name: str) -> Profile:
-    """One of `PROFILES`."""
-    if (name := spelt_out(name, PROFILES)) not in PROFILES:
-        raise ValueError(f"unknown profile {name!r}{hint(name, PROFILES)} The profiles are {', '.join(PROFILES)}")
-    return PROFILES[name]

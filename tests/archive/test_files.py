@@ -143,7 +143,7 @@ def test_no_config_can_name_code(video, tmp_path):
         (None, {"track_buffer": 60}, "'max_age'"),
         (None, {"render": True}, "needs output="),
         (None, {"stride": 0}, "stride is a whole number"),
-        (None, {"format": "xlsx"}, "unknown format"),
+        (None, {"format": "xlsx"}, "--format is one of"),
         (None, {"start": "soon"}, "--start takes seconds"),
         (None, {"start": "1:00", "end": 30}, "--end 30 is not after --start 60"),
         (None, {"detector": detect, "detections": "a.txt"}, "not both"),

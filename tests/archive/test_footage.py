@@ -10,16 +10,16 @@ from mpt_torch import track_videos
 from mpt_torch.io.tables.mot import read_detections, read_tracks
 from mpt_torch.io.video.decoding import decode_frames, probe
 from mpt_torch.vision.camera import CameraMotion
-from mpt_torch.vision.detector import Detector
-from mpt_torch.vision.embedder import Embedder
+from mpt_torch.vision.embedder import TorchreidEmbedder
 from mpt_torch.vision.perception import Perception
+from mpt_torch.vision.yolox import YoloxDetector
 from tests.support.archives import EAGER, files_in, write_detections
 from tests.support.commands import mpt
 
 
 def plain_tracks(shared, path, stride):
-    detector = Detector(None, shared / "weights/yolox_nano_coco.pth", size=(160, 160))
-    embedder, motion = Embedder(None, shared / "weights/osnet_x0_25_msmt17.pth"), CameraMotion()
+    detector = YoloxDetector(None, shared / "weights/yolox_nano_coco.pth", size=(160, 160))
+    embedder, motion = TorchreidEmbedder(None, shared / "weights/osnet_x0_25_msmt17.pth"), CameraMotion()
     rows, embeddings, warps, before = [], [], np.tile(np.eye(3), (100, 1, 1)), None
     for decoded in decode_frames(path, stride):
         number, frame = decoded.number, torch.from_numpy(decoded.image)

@@ -2,13 +2,12 @@
 
 import pytest
 
-from mpt_torch.archive import checkpoints, records
+from mpt_torch.archive import checkpoints, finished, records
+from mpt_torch.archive.finished import request_of, task_of
 from mpt_torch.archive.job import Job
 from mpt_torch.archive.progress import Tally
-from mpt_torch.archive.provenance import provenance_of
-from mpt_torch.archive.recipes import recipe_of, task_of
+from mpt_torch.archive.records import origins_of, provenance_of
 from mpt_torch.archive.run import run_job
-from mpt_torch.archive.stamps import origins_of
 from mpt_torch.io.sources.discovery import find_sources
 from mpt_torch.system.replacing import may_replace
 from mpt_torch.tracking.configuration import config_of
@@ -19,7 +18,9 @@ from tests.support.mutation import check_parser
 @pytest.fixture
 def job(tmp_path):
     write_sequence(tmp_path / "cam", 0, 12, 10)
-    return Job(config_of("imprasso", None, {"post": "none"}), tmp_path / "out", compile=False, checkpoint_every=0)
+    return Job(
+        config_of("imprasso", None, {"post": "none"}), tmp_path / "out", device="cpu", compile=False, checkpoint_every=0
+    )
 
 
 def run(job):
@@ -29,13 +30,13 @@ def run(job):
 
 def test_records(job):
     run(job)
-    task = task_of(job, recipe_of(job), *find_sources([job.output.with_name("cam")]))
-    path, found = records.record_path(job, task.source), []
+    task = task_of(job, request_of(job), *find_sources([job.output.with_name("cam")]))
+    path, found = finished.record_path(job, task.source), []
 
     def read(_):
         provenance_of(job.output / "cam.txt")
-        records.adopt_earlier_results(job, task)
-        found.append(records.read_record(job, task)[1])
+        finished.adopt_earlier_results(job, task)
+        found.append(finished.read_record(job, task)[1])
 
     check_parser(read, path.read_bytes(), path, count=400, errors=(records.NewerFormatError,))
     assert {None, "the record was damaged", "the settings changed", "the input changed"} <= set(found)

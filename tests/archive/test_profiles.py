@@ -11,7 +11,7 @@ import torch
 from mpt_torch.archive.display import Display
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import read_frames
-from mpt_torch.vision.embedder import Embedder
+from mpt_torch.vision.embedder import TorchreidEmbedder
 from tests.support.archives import files_in, write_detections
 from tests.support.commands import mpt
 from tests.support.footage import encode
@@ -73,8 +73,8 @@ def test_only_default_embeds_by_need_unless_asked(track, monkeypatch):
         counts[-1] += sum(map(len, boxes))
         return real(self, frames, boxes)
 
-    counts, real = [], Embedder.__call__
-    monkeypatch.setattr(Embedder, "__call__", embed)
+    counts, real = [], TorchreidEmbedder.__call__
+    monkeypatch.setattr(TorchreidEmbedder, "__call__", embed)
     for options in ((), ("--embed", "all"), ("--preset", "imprasso", "--embed", "needed"), ("--preset", "imprasso")):
         counts.append(0)
         track(*options, "--end", 0.8)

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from mpt_torch.archive import publishing
+from mpt_torch.archive import publishing, rendering
 from mpt_torch.archive.display import Display
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress
-from mpt_torch.io import rendering
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system import stages, terminal
 from mpt_torch.tracking.presets import Config
@@ -33,7 +32,7 @@ def clock(monkeypatch):
 def display_of(**weights):
     sources = [Source(name, Path(name)) for name in weights]
     display = Display(Job(Config(Settings()), Path("out")), sources)
-    display.begin([Task(source, "", "", weights[source.name]) for source in sources])
+    display.begin([Task(source, None, "", weights[source.name]) for source in sources])
     return display
 
 

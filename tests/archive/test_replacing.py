@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from mpt_torch.archive import claims, worker
-from mpt_torch.archive.provenance import provenance_of
-from mpt_torch.archive.stamps import origins_of
+from mpt_torch.archive.records import origins_of, provenance_of
 from mpt_torch.io.sources.discovery import find_sources
 from mpt_torch.io.video.decoding import read_frames
 from mpt_torch.io.video.encoding import write_video

@@ -30,5 +30,5 @@ def test_every_input_is_contiguous_and_aligned_as_compiled_cuda_code_needs():
         layouts.update((tensor.is_contiguous(), tensor.data_ptr() % 16) for tensor in inputs)
         return step.eager(inputs)
 
-    run_batch(plans, engine, optional, False)
+    run_batch(plans, step, engine, False)
     assert layouts == {(True, 0)}

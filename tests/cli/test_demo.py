@@ -3,9 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from mpt_torch.evaluation.painting import paint_frame
-from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.io.sources.file_kinds import is_render
+from mpt_torch.evaluation.simulator import paint_frame, simulate
+from mpt_torch.io.sources.source import is_render
 from mpt_torch.io.video.decoding import decode_frames
 from tests.support.commands import combined_scores, mpt
 

@@ -5,7 +5,7 @@ import typer
 
 from mpt_torch import __version__
 from mpt_torch.cli import app
-from mpt_torch.streams.keywords import FileOptions
+from mpt_torch.options import declared
 from mpt_torch.tracking.presets import load_config, load_preset, preset_names
 from mpt_torch.vision.external.layouts import LAYOUTS
 from tests.support.commands import mpt
@@ -35,7 +35,7 @@ def test_every_option_is_in_a_group(name):
 
 def test_the_keywords_of_track_files_are_the_options_of_mpt_track():
     flags = {own.opts[0][2:].replace("-", "_") for own in COMMANDS["track"].params if own.param_type_name == "option"}
-    assert flags - {"output", "duration"} == set(FileOptions.__annotations__)
+    assert flags - {"output", "duration"} == set(declared())
 
 
 @pytest.mark.parametrize("preset", preset_names())

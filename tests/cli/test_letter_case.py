@@ -1,6 +1,6 @@
 """A choice is taken in any letter case, and a file's name is left as it is."""
 
-from mpt_torch.vision.external.options import networks_of
+from mpt_torch.vision.networks import networks_of
 from tests.support.commands import mpt
 
 

@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 from mpt_torch import MultiStreamTracker, Tracker
 from mpt_torch.batch.clips import Clip, plan_clip
 from mpt_torch.batch.loop import optional_inputs_of, run_batch
-from mpt_torch.engines import table_graphs
+from mpt_torch.engines import choice, cuda_graphs
 from mpt_torch.engines.cuda_graphs import SOLVER_BUDGET, CudaGraphEngine
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.engines.stream_step import StreamStep
@@ -120,14 +120,14 @@ def test_replays_stay_exact_through_growth_resets_and_a_spent_budget(monkeypatch
 
 
 def test_the_batch_runner_s_replays_stay_exact_as_videos_end_and_budgets_run_out(monkeypatch):
-    monkeypatch.setattr(table_graphs, "SOLVER_BUDGET", 0)
+    monkeypatch.setattr(cuda_graphs, "SOLVER_BUDGET", 0)
     scenes = [simulate(seed, people=30, frames=36 - 8 * seed, duplicate_rate=0.3) for seed in range(4)]
     settings, captures = Tracker.from_preset("imprasso").settings, []
     plans = [plan_clip(Clip(scene.detections, scene.embeddings), settings) for scene in scenes]
     optional = optional_inputs_of(plans, "cpu")
     step, limited = (TableStep(own, optional) for own in (settings, settings.changed({"solver_budget": 0})))
-    actual = run_batch(plans, table_graphs.graphed_table_engine(step, replaying(captures)), optional, True, steady=True)
-    exact, inexact = (run_batch(plans, own.eager, optional, True) for own in (step, limited))
+    actual = run_batch(plans, step, cuda_graphs.graphed_table_engine(step, replaying(captures)), True, steady=True)
+    exact, inexact = (run_batch(plans, own, own.eager, True) for own in (step, limited))
     assert not torch.equal(exact[0].rows, inexact[0].rows)
     for ours, theirs in zip(actual, exact, strict=True):
         torch.testing.assert_close(ours.rows, theirs.rows)
@@ -137,7 +137,7 @@ def test_the_batch_runner_s_replays_stay_exact_as_videos_end_and_budgets_run_out
 
 def test_a_live_run_opens_its_exact_fallback_with_its_first_tick(monkeypatch):
     opened = []
-    monkeypatch.setattr(state_pool, "compiled_engine", lambda step, for_graphs: opened.append(step) or step.eager)
+    monkeypatch.setattr(choice, "compiled_engine", lambda step, for_graphs: opened.append(step) or step.eager)
     tracker = graphed(monkeypatch, replaying([]))
     tracker._pool.compile = True
     tracker.update({0: None})

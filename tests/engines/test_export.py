@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mpt_torch import Detections, Tracker, export_step, track_videos
 from mpt_torch.engines import export
-from mpt_torch.engines.export_step import ExportStep, manifest_of
+from mpt_torch.engines.export import ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.io.saved_state import named_tensors

@@ -7,13 +7,12 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.offline.aflink.linking import aflink, join_tracks
+from mpt_torch.offline.aflink.linking import Stabiliser, aflink, join_tracks
 from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.stabilisation import Stabiliser
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.rows import BOX, FRAME, ID, by_track
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.training.sequences import labelled_sequences
+from mpt_torch.training.clips import labelled_sequences
 from tests.support.commands import mpt
 from tests.support.labelled import write_labelled
 from tests.support.training import logs, torchrun, trained_weights

@@ -9,8 +9,7 @@ from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.link import appearance, candidates, link, matching, overlaps, smoothing
-from mpt_torch.offline.link.camera import Camera
-from mpt_torch.offline.link.paths import Paths
+from mpt_torch.offline.link.paths import Camera, Paths
 from mpt_torch.offline.rows import by_frame, by_track
 from mpt_torch.tracking.settings import Settings
 

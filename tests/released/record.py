@@ -23,7 +23,8 @@ import typer
 import mpt_torch
 from mpt_torch.cli import app
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.tracking.settings import Settings, choices_of
+from mpt_torch.options import choices_of, declared
+from mpt_torch.tracking.settings import Settings
 
 MANUAL_NAMES = [
     "vision.camera.CameraMotion",
@@ -101,7 +102,7 @@ def probe_networks(centertrack, aflink):
 
 
 def _record_streams_and_exports():
-    from mpt_torch.engines.export_step import ExportStep, manifest_of
+    from mpt_torch.engines.export import ExportStep, manifest_of
     from mpt_torch.engines.flat_step import OptionalInputs
     from mpt_torch.tracking.presets import dump_config, load_preset, preset_names
 
@@ -172,8 +173,7 @@ def _dying_at_a_checkpoint():
 def _record_weights():
     from mpt_torch.offline.aflink.network import AFLink, load_aflink, serialised
     from mpt_torch.vision.centertrack import CenterTrackDetector
-    from mpt_torch.vision.centertrack.network import CenterTrackNetwork
-    from mpt_torch.vision.centertrack.storage import save_network
+    from mpt_torch.vision.centertrack.network import CenterTrackNetwork, save_network
 
     centertrack, aflink = CenterTrackNetwork("small", (64, 96)), AFLink(2)
     for weight in centertrack.parameters():  # a short period, so that the file packs small
@@ -184,7 +184,6 @@ def _record_weights():
 
 
 if __name__ == "__main__":
-    from mpt_torch.streams.keywords import FileOptions, FrameOptions
     from tests.support.manual import PAGES, ROOT, blocks
 
     target = Path(sys.argv[1]).absolute()
@@ -194,8 +193,8 @@ if __name__ == "__main__":
         manual = {page.relative_to(ROOT).as_posix(): [block[:2] for block in blocks(page)] for page in PAGES}
         offered = {"python": python_interface(), "commands": command_line(), "manual": manual}
         offered["keywords"] = {
-            "track_files": [*FileOptions.__annotations__],
-            "track_frames": [*FrameOptions.__annotations__],
+            "track_files": [*declared()],
+            "track_frames": [name for name, (_, flag, _) in declared().items() if not flag.stored_only],
         }
         offered["settings"] = {name: choices_of(field.annotation) for name, field in Settings.model_fields.items()}
         Path("offered.json").write_text(json.dumps(offered | {"networks": _record_weights()}))

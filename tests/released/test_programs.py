@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from mpt_torch import __version__, export_step, track_files, track_frames
-from mpt_torch.tracking.settings import Settings, choices_of
+from mpt_torch.options import choices_of
+from mpt_torch.tracking.settings import Settings
 from tests.released.record import command_line, python_interface
 from tests.support.commands import mpt
 from tests.support.manual import Block, commands, parse

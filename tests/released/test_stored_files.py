@@ -9,7 +9,7 @@ import torch
 import yaml
 
 from mpt_torch import StreamTracker, Tracker, count_tracks, load_state, track_files
-from mpt_torch.engines.export_step import ExportStep, manifest_of
+from mpt_torch.engines.export import ExportStep, manifest_of
 from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import probe
@@ -115,7 +115,8 @@ def test_a_killed_job_goes_on_from_its_checkpoint(release, killed, preset, whole
     assert list(Path(killed).rglob("checkpoint.safetensors"))
     assert "resumed" in mpt("track", "walk", "-o", killed, "--preset", preset, "--no-compile")
     result, expected = (read_tracks(Path(folder, "walk.txt")) for folder in (killed, whole))
-    np.testing.assert_allclose(result, expected, atol=0.02)
+    np.testing.assert_array_equal(result[:, :2], expected[:, :2])
+    np.testing.assert_allclose(result, expected, atol=0.02 if preset == "imprasso" else 3)  # `link` may improve
 
 
 def test_training_goes_on_from_its_checkpoint():

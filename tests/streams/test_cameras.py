@@ -68,7 +68,7 @@ def test_a_served_recording_gives_the_result_of_its_file_and_keeps_an_earlier_on
     mpt("track", tmp_path / "door.mp4", "-o", tmp_path / "stored", "--post", "none", *options)
     (tmp_path / "live").mkdir()
     (tmp_path / "live/door.txt").write_text("earlier")
-    with Camera(whole_file((tmp_path / "door.mp4").read_bytes())) as camera:
+    with Camera(whole_file((tmp_path / "door.mp4").read_bytes())) as camera, pytest.warns(match="set aside"):
         mpt("track", f"door=http://127.0.0.1:{camera.port}/door.mp4", "-o", tmp_path / "live", *options)
     live, stored = (read_tracks(tmp_path / kind / "door.txt") for kind in ("live", "stored"))
     assert len(stored) > 20

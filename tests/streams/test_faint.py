@@ -3,7 +3,7 @@ import pytest
 
 from mpt_torch import StreamTracker
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.streams import faint
+from mpt_torch.streams import inputs as faint
 
 
 def test_faint_detections_change_nothing_and_indices_stay_the_caller_s(monkeypatch):

@@ -35,3 +35,33 @@ def assert_same_rows(actual, expected):
     """Equal ids, classes and detections in `[K, 8]`, and boxes equal to rounding."""
     np.testing.assert_array_equal(actual[:, [4, 6, 7]], expected[:, [4, 6, 7]])
     np.testing.assert_allclose(actual, expected, atol=0.01, rtol=0)
+
+
+class Scripted:
+    """A source for a live pipeline that has its next frame ready whenever it is asked."""
+
+    def __init__(self, name, frames):
+        self.name, self.frames = name, list(frames)
+
+    finished = property(lambda self: not self.frames)
+
+    def take(self):
+        return self.frames.pop(0) if self.frames else None
+
+    def start(self, *_):
+        pass
+
+    stop = join = start
+
+
+class Collected(dict):
+    """A sink that keeps each source's results, and the names of those that have left."""
+
+    def __init__(self):
+        self.closed = []
+
+    def write(self, result):
+        self.setdefault(result.name, []).append(result)
+
+    def close(self, name):
+        self.closed.append(name)

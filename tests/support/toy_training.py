@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 from mpt_torch.training.distributed import average
+from mpt_torch.training.loop import Task
 from mpt_torch.training.run import Run
-from mpt_torch.training.task import Task
 
 
 class Toy(Task):

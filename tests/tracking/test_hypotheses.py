@@ -11,7 +11,7 @@ from mpt_torch.batch.clips import Clip, plan_clip
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.tracking.hypotheses.groups import NO_GROUP, similar_groups
+from mpt_torch.tracking.hypotheses.review import NO_GROUP, similar_groups
 from mpt_torch.tracking.presets import load_preset
 from tests.support.stepping import assert_same_tracks, frame_of
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from mpt_torch.io.sources.discovery import read_sequence
-from mpt_torch.training.centertrack import frame_cache
+from mpt_torch.training.centertrack import unpacking as frame_cache
 from mpt_torch.training.centertrack.unpacking import load_sequences, read_labels
 
 

@@ -6,10 +6,9 @@ import torch
 from PIL import Image
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from mpt_torch.training.centertrack.losses import losses
 from mpt_torch.training.centertrack.pairs import FramePairs
 from mpt_torch.training.centertrack.targets import People, PriorNoise, make_targets, prior_heatmap
-from mpt_torch.training.centertrack.task import CenterTrackTask
+from mpt_torch.training.centertrack.task import CenterTrackTask, losses
 from mpt_torch.training.centertrack.unpacking import load_sequences
 from mpt_torch.vision.centertrack.coding import decode
 from mpt_torch.vision.centertrack.network import HEADS

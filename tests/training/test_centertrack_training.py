@@ -3,9 +3,8 @@ import pytest
 import torch
 from PIL import Image
 
-from mpt_torch.evaluation.painting import paint_frame
-from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.vision.centertrack.storage import load_network
+from mpt_torch.evaluation.simulator import paint_frame, simulate
+from mpt_torch.vision.centertrack.network import load_network
 from tests.support.commands import combined_scores, mpt
 from tests.support.training import logs, torchrun
 from tools import centertrack_tables

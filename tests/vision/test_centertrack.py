@@ -7,10 +7,8 @@ from torch.nn.functional import conv2d, pad
 from torchvision.ops import box_iou
 
 from mpt_torch.vision.centertrack import CenterTrackDetector, is_centertrack
-from mpt_torch.vision.centertrack.coding import decode, encode
-from mpt_torch.vision.centertrack.heatmaps import draw_peaks, find_peaks
-from mpt_torch.vision.centertrack.network import HEADS, CenterTrackNetwork
-from mpt_torch.vision.centertrack.storage import load_network, save_network
+from mpt_torch.vision.centertrack.coding import decode, draw_peaks, encode, find_peaks
+from mpt_torch.vision.centertrack.network import HEADS, CenterTrackNetwork, load_network, save_network
 
 
 @pytest.fixture(autouse=True)

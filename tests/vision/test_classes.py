@@ -1,9 +1,12 @@
 import pytest
 from torchvision.models.detection import FasterRCNN_ResNet50_FPN_Weights
 
-from mpt_torch.cli.options import parse_size
-from mpt_torch.vision.classes import COCO_CLASSES, parse_classes
-from mpt_torch.vision.detector import checked_size
+from mpt_torch.vision.classes import COCO_CLASSES, coco_numbers, split_classes
+from mpt_torch.vision.networks import networks_of
+
+
+def parse_classes(text):
+    return coco_numbers(split_classes(text))
 
 
 def test_the_names_are_torchvisions():
@@ -33,10 +36,10 @@ def test_a_wrong_class_gets_the_nearest(text, message):
 
 
 def test_detector_sizes():
-    assert (
-        checked_size(parse_size("800x1440", "a detector size")),
-        checked_size(parse_size("640", "a detector size")),
-    ) == ((800, 1440), (640, 640))
+    assert [networks_of({"detector_size": size}).detector_size for size in ("800x1440", 640)] == [
+        (800, 1440),
+        (640, 640),
+    ]
     for text in ("big", "0", "640x", "99999x64"):
-        with pytest.raises(ValueError, match="a detector size"):
-            checked_size(parse_size(text, "a detector size"))
+        with pytest.raises(ValueError, match=r"detector.size"):
+            networks_of({"detector_size": text})

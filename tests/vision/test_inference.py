@@ -10,13 +10,12 @@ from torch import nn
 from torchvision.ops import batched_nms
 
 from mpt_torch.io.video.decoding import decode_frames
-from mpt_torch.vision.detector import Detector
-from mpt_torch.vision.embedder import Embedder, crop_boxes, sample_crops
+from mpt_torch.vision.embedder import TorchreidEmbedder, crop_boxes, sample_crops
 from mpt_torch.vision.inference import Blueprint, load_network
 from mpt_torch.vision.libraries import import_models
 from mpt_torch.vision.suppression import suppress_duplicates
 from mpt_torch.vision.weights import load_weights
-from mpt_torch.vision.yolox_model import DETECTORS, build_yolox, trained_size
+from mpt_torch.vision.yolox import DETECTORS, YoloxDetector, build_yolox, trained_size
 from tests.support.footage import texture
 
 CPU = torch.device("cpu")
@@ -41,8 +40,8 @@ def blueprint(tmp_path, monkeypatch):
 def test_both_engines_find_and_describe_the_same_people(shared):
     frame, found = next(decode_frames(shared / "data/MOT15/PETS09-S2L1/video.avi")), {}
     for engine in ("onnx", "torch"):
-        (rows,) = Detector(None, shared / "weights/yolox_nano_coco.pth", engine=engine)([frame.pixels], 0.3)
-        embedder = Embedder(None, shared / "weights/osnet_x0_25_msmt17.pth", engine=engine)
+        (rows,) = YoloxDetector(None, shared / "weights/yolox_nano_coco.pth", engine=engine)([frame.pixels], 0.3)
+        embedder = TorchreidEmbedder(None, shared / "weights/osnet_x0_25_msmt17.pth", engine=engine)
         found[engine] = torch.cat([rows, embedder([torch.from_numpy(frame.image)], [rows[:, :4]])[0]], 1)
     assert len(found["onnx"]) >= 3
     torch.testing.assert_close(found["onnx"], found["torch"], atol=2e-3, rtol=0)
@@ -103,7 +102,7 @@ def test_nan_in_float32_is_an_error(blueprint, engine):
 
 def test_a_warm_run_loads_no_model_library_and_has_telemetry_off_before_onnx_runtime(shared, tmp_path):
     weights = [shared / "weights/yolox_nano_coco.pth", shared / "weights/osnet_x0_25_msmt17.pth"]
-    Detector(None, weights[0]), Embedder(None, weights[1])
+    YoloxDetector(None, weights[0]), TorchreidEmbedder(None, weights[1])
     code = """
 import os, sys
 

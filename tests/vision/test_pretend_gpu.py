@@ -40,7 +40,7 @@ def _agrees_with_the_cpu_for_one_upload_a_frame(shared):
         clear = [own.detections[:, 4] > 0.65 for own in (ours, expected)]
         assert clear[0].any()
         np.testing.assert_allclose(ours.detections[clear[0]], expected.detections[clear[1]], atol=1)
-        assert (ours.embeddings[clear[0]] * expected.embeddings[clear[1]]).sum(1).min() > 0.95
+        assert (ours.extras["embeddings"][clear[0]] * expected.extras["embeddings"][clear[1]]).sum(1).min() > 0.95
         np.testing.assert_allclose(ours.warp, expected.warp, atol=0.1)
 
 

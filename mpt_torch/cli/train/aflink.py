@@ -23,9 +23,9 @@ def command(
 ) -> Path | None:
     """Train the network behind `--post aflink`. A sample is 32 pairs of tracks."""
     from mpt_torch.training.aflink import AFLinkTask
+    from mpt_torch.training.clips import labelled_sequences
     from mpt_torch.training.cuts import CutTracks, simulated_truths
     from mpt_torch.training.loop import train
-    from mpt_torch.training.sequences import labelled_sequences
 
     if sources:
         truths = [truth[truth[:, 6] != 0] for _, truth in labelled_sequences(sources)]

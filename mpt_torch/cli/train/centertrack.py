@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from mpt_torch.cli.options import parse_size
 from mpt_torch.cli.train.options import training_command
+from mpt_torch.system.quantities import parse_size
 from mpt_torch.training.run import Run
 
 

@@ -8,9 +8,9 @@ import torch
 import typer
 
 from mpt_torch.io.video.decoding import decode_frames
-from mpt_torch.vision.detector import Detector
 from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.profiles import PROFILES
+from mpt_torch.vision.yolox import YoloxDetector
 
 app = typer.Typer(add_completion=False)
 Output = Annotated[Path, typer.Option("-o")]
@@ -26,10 +26,10 @@ def eager(
     The high detections are embedded, as any tracker with appearance needs; pyxtrackers has none that reads them.
     """
     from mpt_torch.evaluation.benchmarks.peers import pyxtrackers
-    from mpt_torch.vision.embedder import Embedder
+    from mpt_torch.vision.embedder import TorchreidEmbedder
 
-    detector = Detector(None, detector_weights, engine="torch")
-    embedder, peer = Embedder(None, reid_weights, engine="torch"), pyxtrackers()
+    detector = YoloxDetector(None, detector_weights, engine="torch")
+    embedder, peer = TorchreidEmbedder(None, reid_weights, engine="torch"), pyxtrackers()
     output.mkdir(parents=True, exist_ok=True)
     for video in videos:
         tracker = peer.create()
@@ -49,7 +49,7 @@ def floor(
 ) -> None:
     """Decoding and the detector of `balanced`, one after the other, and nothing else."""
     keep_freed_frames()  # as `mpt track` does
-    detector = Detector(None, detector_weights, pixels=PROFILES["balanced"].pixels)
+    detector = YoloxDetector(None, detector_weights, pixels=PROFILES["balanced"].pixels)
     for video in videos:
         for frame in decode_frames(video):
             detector([torch.from_numpy(frame.pixels) if isinstance(frame.pixels, np.ndarray) else frame.pixels])

@@ -1,24 +1,29 @@
 """From the paths that a user names to the videos that they mean."""
 
+import hashlib
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from mpt_torch.io.sources.file_kinds import STRAY_FOLDERS, Kind, are_frames, is_render, table_kind
-from mpt_torch.io.sources.names import with_distinct_names
 from mpt_torch.io.sources.pairing import label_sources, pair_sources
 from mpt_torch.io.sources.seqinfo import read_seqinfo
 from mpt_torch.io.sources.source import (
+    STRAY_FOLDERS,
     TABLE_SUFFIXES,
     VIDEO_SUFFIXES,
+    Kind,
     Source,
     absolute,
+    are_frames,
     file_source,
+    is_render,
     is_sequence,
     read_sequence,
+    table_kind,
 )
 from mpt_torch.io.tables.coco import is_coco
 from mpt_torch.io.tables.yolo import is_label_folder
@@ -27,6 +32,7 @@ from mpt_torch.system.listing import children
 from mpt_torch.system.messages import why_missing
 
 __all__ = ["VIDEO_SUFFIXES", "Source", "find_sources", "read_sequence"]
+_MAX_NAME = 200  # bytes; file systems allow 255, and results add to a name
 
 
 @dataclass
@@ -157,3 +163,33 @@ def _without_results(
     reused = (ours - apart) & {source.path for source in found if source.name.casefold() not in names}
     kept = reused | {source.path for source in inputs}
     return [source for source in found if source.path in kept]
+
+
+def with_distinct_names(sources: list[Source]) -> list[Source]:
+    """Colliding names take their suffix if they share a folder, then as many folders in front as tell them apart."""
+    siblings = Counter((source.path.parent, source.name.casefold()) for source in sources)
+    stems = [
+        f"{source.name}_{source.path.suffix[1:]}"
+        if siblings[source.path.parent, source.name.casefold()] > 1 and source.name != source.path.name
+        else source.name
+        for source in sources
+    ]
+    names, depths = list(stems), [0] * len(sources)
+    while True:
+        counts = Counter(name.casefold() for name in names)
+        plain = Counter(name.casefold() for name, depth in zip(names, depths, strict=True) if not depth)
+        longer = [
+            index
+            for index, name in enumerate(names)
+            if (counts if depths[index] else plain)[name.casefold()] > 1  # a name of its own yields to no made one
+            and depths[index] < len(sources[index].path.parts) - 2
+        ]
+        if not longer:
+            break
+        for index in longer:
+            depths[index] += 1
+            names[index] = "_".join([*sources[index].path.parent.parts[-depths[index] :], stems[index]])
+    for index, name in enumerate(names):
+        if counts[name.casefold()] > 1 or (depths[index] and len(os.fsencode(name)) > _MAX_NAME):
+            names[index] = f"{stems[index]}_{hashlib.sha256(os.fsencode(sources[index].path)).hexdigest()[:8]}"
+    return [replace(source, name=name) for source, name in zip(sources, names, strict=True)]

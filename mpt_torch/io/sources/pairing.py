@@ -6,15 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mpt_torch.io.sources.file_kinds import STRAY_FOLDERS, table_kind
 from mpt_torch.io.sources.seqinfo import FILES
 from mpt_torch.io.sources.source import (
     DETECTION_SUFFIXES,
+    STRAY_FOLDERS,
     VIDEO_SUFFIXES,
     Source,
     absolute,
     file_source,
     read_sequence,
+    table_kind,
 )
 from mpt_torch.io.tables.coco import is_coco
 from mpt_torch.io.tables.frame_names import ANY

@@ -12,6 +12,7 @@ import numpy as np
 from mpt_torch.io.tables.dialect import number, whole_number
 from mpt_torch.io.tables.vocabulary import Vocabulary
 from mpt_torch.system.text import open_text
+from mpt_torch.tracking.columns import Track
 
 _BOX = (
     '    <box frame="{:.0f}" keyframe="1" outside="{}" occluded="0" '
@@ -28,16 +29,16 @@ def write_cvat(
 ) -> None:
     """Write `tracks` `[rows, 8]` frame, id, x1, y1, x2, y2, score, class. The rest is as for `TrackWriter`."""
     tracks = tracks[np.isfinite(tracks[:, :6]).all(1)]
-    if len(tracks) and np.abs(tracks[:, 2:6]).max() <= 2:
+    if len(tracks) and np.abs(tracks[:, Track.BOX]).max() <= 2:
         raise ValueError(
             "CVAT needs boxes in pixels, and these lie in 0..1; name the video, and them with --detections"
         )
     # Datumaro, which converts CVAT's files, needs a size, and takes 0 for an unknown one.
     height, width = size or (0, 0)
     if frames is None:
-        frames = range(int(tracks[:, 0].min(initial=1)), int(tracks[:, 0].max(initial=0)) + 1)
-    tracks = tracks[np.lexsort((tracks[:, 0], tracks[:, 1]))]
-    parts = np.split(tracks, np.flatnonzero(np.diff(tracks[:, 1])) + 1) if len(tracks) else []
+        frames = range(int(tracks[:, Track.FRAME].min(initial=1)), int(tracks[:, Track.FRAME].max(initial=0)) + 1)
+    tracks = tracks[np.lexsort((tracks[:, Track.FRAME], tracks[:, Track.ID]))]
+    parts = np.split(tracks, np.flatnonzero(np.diff(tracks[:, Track.ID])) + 1) if len(tracks) else []
     labels = [_label(rows[:, 7], class_names) for rows in parts]
     listed = "".join(
         f"        <label><name>{escape(label)}</name><attributes/></label>\n" for label in sorted(set(labels))

@@ -1,8 +1,11 @@
 """Writing tracks as MOTChallenge text, CSV, Parquet, JSON Lines or CVAT's XML."""
 
 import json
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 
 from mpt_torch.io.tables.cvat import is_cvat, write_cvat
-from mpt_torch.io.tables.formatting import LIMIT, format_lines
 from mpt_torch.io.tables.reading import PARQUET_VERSION
 from mpt_torch.system.atomic import atomic_path
 
@@ -34,6 +36,9 @@ _SCHEMA = pa.schema(
     {PARQUET_VERSION[0]: str(PARQUET_VERSION[1])},
 )
 
+LIMIT = 1e9  # of a value's size; larger ones, like NaN, are not for this module
+_GROUP = 1000
+
 
 class TrackWriter(AbstractContextManager["TrackWriter"]):
     """Writes a result to `path` chunk by chunk. The bytes do not depend on where the chunks end.
@@ -42,6 +47,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         class_names: by class number. If there are any, every format but `mot` has them.
         frames: those that were looked at, from the video's first. CVAT needs them to end its tracks.
         size: the frames' height and width, which CVAT's file states.
+        extras: by name, an array `[any, ...]` like each that `write` will get. Parquet and JSON Lines hold them.
     """
 
     def __init__(
@@ -51,26 +57,33 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         class_names: Mapping[int, str] | None = None,
         frames: range | None = None,
         size: tuple[int, int] | None = None,
+        extras: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         if format not in SUFFIXES:
             raise ValueError(f"unknown format {format!r}; it is one of {', '.join(SUFFIXES)}")
         self._format, self._file = format, path.open("wb")
         self._names = {} if format == "mot" else dict(class_names or {})
         self._frames, self._size = frames, size
-        self._waiting = np.zeros((0, len(FIELDS)))
+        self._shapes = {name: extra.shape[1:] for name, extra in (extras or {}).items() if extra.dtype.kind == "f"}
+        self._waiting = np.zeros((0, len(FIELDS) + sum(map(math.prod, self._shapes.values()))))
         self._whole = [np.zeros((0, 8))]  # CVAT's file goes track by track
         if format == "parquet":
             from pyarrow.parquet import ParquetWriter
 
             schema = _SCHEMA.append(pa.field(NAME_FIELD, pa.string())) if self._names else _SCHEMA
+            for name, shape in self._shapes.items():
+                schema = schema.append(pa.field(name, _nested(np.zeros((0, *shape))).type))
             repeated = ["frame", "time", "id", "class", NAME_FIELD]
             self._parquet = ParquetWriter(self._file, schema, use_dictionary=repeated)
         elif format == "csv":
             self._file.write(f"{','.join([*FIELDS, NAME_FIELD] if self._names else FIELDS)}\n".encode())
 
-    def write(self, tracks: np.ndarray, times: np.ndarray | None = None) -> None:
-        """Add `tracks` `[rows, 7 or more]` frame, id, x1, y1, x2, y2, score, class, at `times` `[rows]` in seconds."""
+    def write(
+        self, tracks: np.ndarray, times: np.ndarray | None = None, extras: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        """Add `tracks` `[rows, 7 or more]` as `Track`, at `times` `[rows]` in seconds, with `extras` `[rows, ...]`."""
         for start in range(0, len(tracks), _TEXT_ROWS):
+            riders = {name: (extras or {})[name][start : start + _TEXT_ROWS] for name in self._shapes}
             rows = np.array(tracks[start : start + _TEXT_ROWS, :8].T, np.float64, order="C")
             columns = dict(
                 zip(("frame", "id", *_BOX, "score", "class"), [*rows, np.zeros(rows.shape[1])], strict=False)
@@ -84,22 +97,25 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
                 continue
             if self._format != "parquet":
                 text = _text(columns, self._format)
-                self._file.write(
-                    _with_names(text, columns["class"], self._names, self._format) if self._names else text
-                )
+                text = _with_names(text, columns["class"], self._names, self._format) if self._names else text
+                self._file.write(_with_extras(text, riders) if riders and self._format == "jsonl" else text)
                 continue
             columns.setdefault("time", np.full(rows.shape[1], np.nan))
-            self._waiting = np.concatenate([self._waiting, np.column_stack([columns[name] for name in FIELDS])])
+            parts = [*(columns[name] for name in FIELDS), *(extra.reshape(len(extra), -1) for extra in riders.values())]
+            self._waiting = np.concatenate([self._waiting, np.column_stack(parts)])
             if len(self._waiting) >= _GROUP_ROWS:
                 self._write_group()
 
     def _write_group(self) -> None:
         rows, self._waiting = self._waiting[:_GROUP_ROWS], self._waiting[_GROUP_ROWS:]
         arrays = [
-            pa.array(column, from_pandas=True).cast(field.type) for column, field in zip(rows.T, _SCHEMA, strict=True)
+            pa.array(column, from_pandas=True).cast(field.type) for column, field in zip(rows.T, _SCHEMA, strict=False)
         ]
         if self._names:
             arrays.append(pa.array(map(self._names.get, rows[:, FIELDS.index("class")].tolist()), pa.string()))
+        start = len(FIELDS)
+        for shape in self._shapes.values():
+            arrays.append(_nested(rows[:, start : (start := start + math.prod(shape))].reshape(-1, *shape)))
         self._parquet.write_table(pa.Table.from_arrays(arrays, schema=self._parquet.schema))
 
     def flush(self) -> None:
@@ -160,6 +176,22 @@ def _with_names(text: bytes, classes: np.ndarray, names: Mapping[int, str], form
     return b"".join([line + ends[label] for line, label in zip(lines, labels, strict=False)])
 
 
+def _nested(extra: np.ndarray) -> pa.Array:
+    """Turn `[rows, ...]` into a column of lists, with nulls for NaN."""
+    column = pa.array(extra.astype(np.float32).ravel(), from_pandas=True)
+    for size in extra.shape[:0:-1]:
+        column = pa.FixedSizeListArray.from_arrays(column, size)
+    return column
+
+
+def _with_extras(text: bytes, extras: Mapping[str, np.ndarray]) -> bytes:
+    """Add to each line of JSON its row of each of the `extras` `[rows, ...]`."""
+    rows = zip(*(extra.astype(float).round(3).tolist() for extra in extras.values()), strict=True)
+    ends = (json.dumps(dict(zip(extras, row, strict=True)), separators=(",", ":")) for row in rows)
+    ends = (re.sub(r"NaN|-?Infinity", "null", end) for end in ends)
+    return b"".join(line[:-1] + f",{end[1:]}\n".encode() for line, end in zip(text.splitlines(), ends, strict=True))
+
+
 def write_tracks(
     path: Path,
     tracks: np.ndarray,
@@ -177,3 +209,47 @@ def find_result(folder: Path, name: str) -> Path | None:
     found = [path for suffix in SUFFIXES.values() if (path := folder / f"{name}{suffix}").is_file()]
     found = [path for path in found if path.suffix != ".xml" or is_cvat(path)]  # cameras leave XML beside videos
     return max(found, key=lambda path: path.stat().st_mtime_ns, default=None)
+
+
+@cache
+def _table(pattern: str, size: int, blank_zero: bool = False) -> np.ndarray:
+    """`[size]` words of four bytes, padded with NUL."""
+    texts = ["" if blank_zero and not value else pattern % value for value in range(size)]
+    return np.array(texts, "S4").view(np.uint32)
+
+
+@cache
+def _groups(last: bool) -> np.ndarray:
+    """Three digits: as they lead a number, as they lead a negative one, and inside one."""
+    return np.concatenate([_table(pattern, _GROUP, not last) for pattern in ("%d", "-%d")] + [_table("%03d", _GROUP)])
+
+
+def _words(values: np.ndarray, decimals: int) -> list[np.ndarray]:
+    scaled = np.rint(values * 10**decimals).astype(np.int64)
+    sign, scaled = (scaled < 0) * _GROUP, np.abs(scaled)
+    words = []
+    while decimals:
+        count = min(decimals, 3)
+        decimals -= count
+        rest = scaled // 10**count
+        words.append(_table(f"{'' if decimals else '.'}%0{count}d", 10**count)[scaled - rest * 10**count])
+        scaled = rest
+    last = True
+    while scaled.max() >= _GROUP:
+        rest = scaled // _GROUP
+        words.append(_groups(last)[scaled - rest * _GROUP + np.where(rest > 0, 2 * _GROUP, sign)])
+        scaled, last = rest, False
+    return [_groups(last)[scaled + sign], *reversed(words)]
+
+
+def format_lines(texts: Sequence[str], columns: Sequence[np.ndarray], decimals: Sequence[int]) -> bytes:
+    """For each row of C `columns` `[rows]`, its values between the C + 1 `texts`. There is at least one row."""
+    words: list[np.ndarray] = []
+    for index, text in enumerate(texts):
+        words += list(np.frombuffer(text.encode() + bytes(-len(text) % 4), np.uint32))
+        if index < len(columns):
+            words += _words(columns[index], decimals[index])
+    lines = np.empty((len(words), len(columns[0])), np.uint32)
+    for place, word in zip(lines, words, strict=True):
+        place[:] = word
+    return lines.T.tobytes().translate(None, b"\0")

@@ -13,6 +13,18 @@ import av
 from av.container import InputContainer
 
 HINT = "--skip-damaged tracks what can be decoded"
+_MP4_BOXES = {b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"mfra"}
+_MATROSKA_SEGMENT = bytes.fromhex("18538067")
+_ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
+_FLV_SIZE = b"\x00\x08filesize\x00"
+_HEAD = 1 << 16  # bytes that are searched for a header
+_FRAMING = 128  # bytes between two packets that headers can account for
+_DELAY = 4  # packets by which a jump in time can trail its cause, where frames are reordered
+_MISSING_END = 0.25  # seconds, beyond one frame, by which a stated duration may be wrong
+# These decoders mark a frame that they had to patch. The others paint over damage unless told to stop at any flaw.
+_MARKING = {"h264", "mpeg1video", "mpeg2video", "mpeg4", "h263", "flv", "msmpeg4", "msmpeg4v2", "wmv1", "wmv2"}
+_HEVC_SEI, _HEVC_RESERVED = (39, 40), 41  # types of unit
+_MOST_FAILURES = 1000  # of reading the next packet, in a row
 
 
 class Gap(NamedTuple):
@@ -53,13 +65,6 @@ class ReadLog:
 def _clock(seconds: float) -> str:
     minutes, hundredths = divmod(round(max(seconds, 0) * 100), 6000)
     return f"{minutes // 60}:{minutes % 60:02}:{hundredths / 100:05.2f}"
-
-
-_MP4_BOXES = {b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"mfra"}
-_MATROSKA_SEGMENT = bytes.fromhex("18538067")
-_ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
-_FLV_SIZE = b"\x00\x08filesize\x00"
-_HEAD = 1 << 16  # bytes that are searched for a header
 
 
 def shortfall(path: Path, format_name: str) -> str | None:
@@ -144,11 +149,6 @@ _MEASURES = {
 }
 
 
-_FRAMING = 128  # bytes between two packets that headers can account for
-_DELAY = 4  # packets by which a jump in time can trail its cause, where frames are reordered
-_MISSING_END = 0.25  # seconds, beyond one frame, by which a stated duration may be wrong
-
-
 class MissingFrameWatch:
     """Sees every packet of a file. Its methods give what is wrong, or None.
 
@@ -194,12 +194,6 @@ class MissingFrameWatch:
         if any(True for _ in packet.iter_sidedata()):
             self.next_byte, skipped = None, False
         return skipped
-
-
-# These decoders mark a frame that they had to patch. The others paint over damage unless told to stop at any flaw.
-_MARKING = {"h264", "mpeg1video", "mpeg2video", "mpeg4", "h263", "flv", "msmpeg4", "msmpeg4v2", "wmv1", "wmv2"}
-_HEVC_SEI, _HEVC_RESERVED = (39, 40), 41  # types of unit
-_MOST_FAILURES = 1000  # of reading the next packet, in a row
 
 
 class PacketDecoder:

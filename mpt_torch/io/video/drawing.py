@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from mpt_torch.tracking.columns import Track
+
 _SHADOW = (16, 16, 16)  # beside every line, so that it shows on a background of its own colour
 _LONGEST_NAME = 24  # letters
 
@@ -51,14 +53,14 @@ def draw_tracks(
     unit = (height * width) ** 0.5 / 1440  # 1 at 1080p
     line = max(round(5 * unit), 2)
     edge = line // 3
-    first, current, stop = (bisect_left(tracks[:, 0], number) for number in (frame - trail, frame, frame + 1))
+    first, current, stop = (bisect_left(tracks[:, Track.FRAME], number) for number in (frame - trail, frame, frame + 1))
     recent = tracks[first:stop].astype(np.float64)
     feet = np.column_stack([(recent[:, 2] + recent[:, 4]) / 2, recent[:, 5]])
     if warps is not None:
-        feet = _carried(feet, (frame - recent[:, 0]).astype(np.int64), warps)
+        feet = _carried(feet, (frame - recent[:, Track.FRAME]).astype(np.int64), warps)
     # Pillow's time grows with a line's length, also outside the image.
     reach = max(height, width)
-    feet, recent[:, 2:6] = feet.clip(-reach, 2 * reach), recent[:, 2:6].clip(-reach, 2 * reach)
+    feet, recent[:, Track.BOX] = feet.clip(-reach, 2 * reach), recent[:, Track.BOX].clip(-reach, 2 * reach)
     shown = [row for row in recent[current - first :].tolist() if _in_view(row[2:6], height, width)]
     if not shown:
         return image.copy()
@@ -67,7 +69,7 @@ def draw_tracks(
     canvas = Image.fromarray(image)
     pen = ImageDraw.Draw(canvas)
     for _, track_id, x1, y1, x2, y2, *_ in shown:
-        colour, path = colour_of(int(track_id)), feet[recent[:, 1] == track_id].ravel().tolist()
+        colour, path = colour_of(int(track_id)), feet[recent[:, Track.ID] == track_id].ravel().tolist()
         x2, y2 = max(x1, x2), max(y1, y2)
         if edge:
             pen.line(path, _SHADOW, line + 2 * edge)

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import av
-import numpy as np
 from av.container import InputContainer
 
 from mpt_torch.io.video.addresses import Address
-from mpt_torch.io.video.frames import Pixels, rgb_of
+from mpt_torch.io.video.frames import LiveFrame
 from mpt_torch.io.video.orientation import Upright
 from mpt_torch.io.video.pacing import FASTEST, Pace
 from mpt_torch.system.messages import explain
@@ -34,35 +33,17 @@ class Timeouts(NamedTuple):
     last_retry: float = 30.0
 
 
-class LiveFrame(NamedTuple):
-    """A decoded frame of a live source."""
-
-    number: int  # from 1; it also counts the frames that an outage would have brought
-    time: float  # seconds since frame 1
-    arrival: float  # Unix time
-    frame_rate: float  # as stated, or else as measured so far
-    connection: int
-    pixels: Callable[[], Pixels]  # turned upright only if the frame is used
-    rate_known: bool = True  # else `frame_rate` is a stand-in until it has been measured
-
-    def image(self) -> np.ndarray:
-        """`[H, W, 3]` uint8 RGB."""
-        return rgb_of(self.pixels())
-
-
 class Feed:
     """Holds one frame for its consumer. If the next falls due before that is taken, the old one is dropped.
 
     A source that states its length is a recording: none of its frames is dropped, and it ends.
     """
 
-    def __init__(
-        self, address: Address, news: threading.Event, log: Callable[[str], None], stride: int, timeouts: Timeouts
-    ) -> None:
+    def __init__(self, address: Address, log: Callable[[str], None], stride: int, timeouts: Timeouts) -> None:
         self.name = address.name
         self._format: str | None
         self._url, self._format = _webcam(int(address.url)) if address.url.isdigit() else (address.url, None)
-        self._news, self._log, self._stride, self._patience = news, log, stride, timeouts
+        self._news, self._log, self._stride, self._patience = threading.Event(), log, stride, timeouts
         self.dropped = 0
         self.failure: str | None = None  # why the last connection ended, unless a frame has come since
         self._change, self._stopping = threading.Condition(), threading.Event()
@@ -74,8 +55,9 @@ class Feed:
         self._over = False
         self._thread = threading.Thread(target=self._run, name=f"feed {self.name}", daemon=True)
 
-    def start(self) -> None:
+    def start(self, news: threading.Event) -> None:
         """Begin to read. `news` is set whenever there is a frame, and at the end."""
+        self._news = news
         self._thread.start()
 
     def take(self) -> LiveFrame | None:

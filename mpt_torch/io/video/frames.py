@@ -1,5 +1,6 @@
 """What videos and folders of images have in common."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -66,6 +67,22 @@ class Frame(NamedTuple):
     def image(self) -> np.ndarray:
         """`[H, W, 3]` uint8 RGB, as a player shows it."""
         return rgb_of(self.pixels)
+
+
+class LiveFrame(NamedTuple):
+    """A decoded frame of a live source."""
+
+    number: int  # from 1; it also counts the frames that an outage would have brought
+    time: float  # seconds since frame 1
+    arrival: float  # Unix time
+    frame_rate: float | None  # as stated, or else as measured so far
+    connection: int
+    pixels: Callable[[], Pixels]  # turned upright only if the frame is used
+    rate_known: bool = True  # else `frame_rate` is a stand-in until it has been measured
+
+    def image(self) -> np.ndarray:
+        """`[H, W, 3]` uint8 RGB."""
+        return rgb_of(self.pixels())
 
 
 class Footage(NamedTuple):

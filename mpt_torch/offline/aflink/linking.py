@@ -6,16 +6,51 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mpt_torch.offline.aflink.network import SHIPPED_WEIGHTS, AFLink, load_aflink
-from mpt_torch.offline.aflink.stabilisation import Stabiliser
-from mpt_torch.offline.aflink.tracklets import MAX_DISTANCE, MAX_GAP, Trajectories, network_input, relative
+from mpt_torch.offline.aflink.network import (
+    MAX_DISTANCE,
+    MAX_GAP,
+    SHIPPED_WEIGHTS,
+    AFLink,
+    Trajectories,
+    load_aflink,
+    network_input,
+    relative,
+)
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.rows import ID, LABEL, by_track
+from mpt_torch.ops.warps import usable_or_identity, warp_points
 from mpt_torch.tracking.settings import Settings
 
 MIN_PROBABILITY = 0.95
 _PAIRS_A_CALL = 256
 _TRACKS_A_SEARCH = 1024
+
+
+class Stabiliser:
+    """Row i of `warps` `[T, 3, 3]` leads into frame `first_frame + i`. Without any, pieces stay as they are."""
+
+    def __init__(self, warps: np.ndarray | None, first_frame: int = 1) -> None:
+        self.warps = None if warps is None else usable_or_identity(torch.tensor(warps, dtype=torch.float64))
+        self.first_frame = first_frame
+
+    def __call__(self, earlier: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two pieces `[P, K, 4]` as the camera of the later one's last frame would have seen them."""
+        if self.warps is None or not len(earlier):
+            return earlier, later
+        pieces = torch.from_numpy(np.concatenate([earlier, later], 1))
+        frames = pieces[..., 0].long() - self.first_frame
+        last, place = frames[:, -1].unique(return_inverse=True)
+        ages = frames[:, -1:] - frames
+        # Short products for each frame of interest, since one over a whole video would lose all precision.
+        products = [torch.eye(3, dtype=torch.float64).expand(len(last), 3, 3)]
+        for age in range(int(ages.max())):
+            products.append(products[-1] @ self.warps[(last - age).clamp(0, len(self.warps) - 1)])
+        warps = torch.stack(products)[ages, place[:, None]].flatten(0, 1)
+        flat = pieces.view(-1, 4)
+        centres, _, by_y = warp_points(usable_or_identity(warps), flat[:, 1:3, None])
+        flat[:, 1:3] = centres[..., 0]
+        flat[:, 3] += by_y[..., 0].norm(dim=1).log()
+        return pieces[:, : earlier.shape[1]].numpy(), pieces[:, earlier.shape[1] :].numpy()
 
 
 def aflink(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:

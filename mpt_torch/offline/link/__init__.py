@@ -5,16 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.finishing import with_majority_labels
-from mpt_torch.offline.link.camera import Camera
+from mpt_torch.offline.evidence import Evidence, with_majority_labels
 from mpt_torch.offline.link.clutter import without_clutter, without_fixtures, without_flashes
 from mpt_torch.offline.link.completion import extend, fill, spare_detections
-from mpt_torch.offline.link.paths import Paths
+from mpt_torch.offline.link.paths import Camera, Paths
 from mpt_torch.offline.link.relinking import relink
 from mpt_torch.offline.link.returns import join_returns
 from mpt_torch.offline.link.smoothing import smooth
 from mpt_torch.offline.rows import BOX, ID, SOURCE
+from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.settings import Settings, is_auto
 
 _TURNED = [1, 0, 3, 2]  # a box with x and y swapped
@@ -54,7 +53,7 @@ def _as_detected(rows: np.ndarray, detections: np.ndarray) -> np.ndarray:
     source = rows[:, SOURCE].astype(np.int64)
     made_up = (source < 0).nonzero()[0]
     detected = rows.copy()
-    detected[:, BOX] = detections.take(source, 0)[:, 1:5]
+    detected[:, BOX] = detections.take(source, 0)[:, Stored.BOX]
     detected[made_up] = rows[made_up]
     return detected
 
@@ -68,6 +67,6 @@ def _turned(rows: np.ndarray) -> np.ndarray:
 
 def _turned_evidence(evidence: Evidence) -> Evidence:
     detections = np.array(evidence.detections)
-    detections[:, 1:5] = detections[:, 1:5][:, _TURNED]
+    detections[:, Stored.BOX] = detections[:, Stored.BOX][:, _TURNED]
     warps = None if evidence.warps is None else evidence.warps[:, [1, 0, 2]][:, :, [1, 0, 2]]
     return replace(evidence, detections=detections, warps=warps)

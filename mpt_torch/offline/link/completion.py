@@ -8,6 +8,7 @@ from mpt_torch.offline.link.candidates import horizon
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Paths, X, to_boxes
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths, spread
+from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
 from mpt_torch.tracking.settings import Settings, is_auto
 
@@ -22,7 +23,7 @@ _STRAY = 0.055  # over the video's bend: the seconds of gap that a second of tra
 def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray:
     """The sound detections that no track has taken, as rows without an id."""
     detections = evidence.detections
-    scores = detections[:, 5] * settings.score_scale + settings.score_offset
+    scores = detections[:, Stored.SCORE] * settings.score_scale + settings.score_offset
     high = settings.high_score * (rows[:, SCORE].mean() / _USUAL_SCORE if is_auto(settings.high_score) else 1)
     spare = (scores >= max(settings.min_score, _SPARE * high)) & (scores < np.inf)
     taken = rows[:, SOURCE].astype(np.int64)
@@ -30,10 +31,10 @@ def spare_detections(rows: np.ndarray, settings: Settings, evidence: Evidence) -
     source = np.flatnonzero(spare)
     found = np.zeros((len(source), rows.shape[1]))
     chosen = detections.take(source, 0)
-    found[:, FRAME], found[:, BOX] = chosen[:, 0], chosen[:, 1:5]
+    found[:, FRAME], found[:, BOX] = chosen[:, Stored.FRAME], chosen[:, Stored.BOX]
     found[:, SCORE], found[:, SOURCE] = scores[source].clip(0, 1), source
-    if chosen.shape[1] > 6:
-        found[:, LABEL] = chosen[:, 6]
+    if chosen.shape[1] > Stored.LABEL:
+        found[:, LABEL] = chosen[:, Stored.LABEL]
     x1, y1, x2, y2 = found[:, BOX].T
     sound = (np.minimum(x1, y1) > -MAX_COORDINATE) & (np.maximum(x2, y2) < MAX_COORDINATE)  # false for NaN
     return found.compress(sound & (x2 > x1 + MIN_SIZE) & (y2 > y1 + MIN_SIZE), 0)

@@ -9,8 +9,7 @@ from torch.utils import _pytree as pytree
 
 from mpt_torch.tracking import kalman
 from mpt_torch.tracking.detections import Observed
-from mpt_torch.tracking.hypotheses.groups import NO_GROUP
-from mpt_torch.tracking.hypotheses.review import RESOLUTION, Review
+from mpt_torch.tracking.hypotheses.review import NO_GROUP, RESOLUTION, Review
 from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import Hypotheses, Motion, State, rows_of, taken
 

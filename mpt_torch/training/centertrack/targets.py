@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mpt_torch.vision.centertrack.coding import encode
-from mpt_torch.vision.centertrack.heatmaps import centres_and_sizes, draw_peaks
+from mpt_torch.vision.centertrack.coding import centres_and_sizes, draw_peaks, encode
 from mpt_torch.vision.centertrack.network import STRIDE
 
 _MIN_INSIDE = 0.3  # of a box's area; a person cut off further than this is neither target nor background

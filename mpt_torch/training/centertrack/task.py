@@ -4,19 +4,40 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, logsigmoid
 from torchvision.utils import draw_bounding_boxes, make_grid
 
-from mpt_torch.training.centertrack.losses import losses
-from mpt_torch.training.task import Task
+from mpt_torch.training import distributed
+from mpt_torch.training.loop import Task
+from mpt_torch.vision.centertrack.backbones import Dla34Backbone
 from mpt_torch.vision.centertrack.coding import decode
 from mpt_torch.vision.centertrack.detector import detect
-from mpt_torch.vision.centertrack.dla import Dla34Backbone
-from mpt_torch.vision.centertrack.network import CenterTrackNetwork
-from mpt_torch.vision.centertrack.storage import is_centertrack, load_network, save_network
+from mpt_torch.vision.centertrack.network import CenterTrackNetwork, is_centertrack, load_network, save_network
 from mpt_torch.vision.weights import load_weights
 
+_WEIGHTS = {"heatmap": 1, "size": 0.1, "offset": 1, "displacement": 1, "tracked_wh": 0.1, "tracked_ltrb": 0.1, "iou": 1}
+_SINGLE_FRAME = ("size", "offset")  # the heads that also learn from a person who has just appeared
+_ALPHA, _BETA = 2, 4
 _SHOWN, _SHOWN_SCORE = 4, 0.4  # samples in a picture, and the paper's threshold
+
+
+def focal_sum(logits: Tensor, heatmap: Tensor, ignored: Tensor) -> Tensor:
+    """The paper's L_k before it is divided by the number of people. All are `[B, h, w]`."""
+    scores = logits.sigmoid()
+    peaks = (1 - scores) ** _ALPHA * logsigmoid(logits)
+    background = (1 - heatmap) ** _BETA * scores**_ALPHA * logsigmoid(-logits)
+    return -torch.where(heatmap == 1, peaks, background * ~ignored).sum()
+
+
+def losses(logits: Tensor, heads: dict[str, Tensor], targets: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Each head's loss for a person, averaged over its channels, and their weighted sum as `loss`."""
+    found, tracked = targets["found"], targets["tracked"]
+    counts = distributed.average(torch.stack([found.sum(), tracked.sum()]).float()).clamp(min=1 / distributed.count())
+    parts = {"heatmap": focal_sum(logits, targets["heatmap"], targets["ignored"]) / counts[0]}
+    for name, output in heads.items():
+        counted, count = (found, counts[0]) if name in _SINGLE_FRAME else (tracked, counts[1])
+        parts[name] = ((output - targets[name]).abs().mean(2) * counted).sum() / count
+    return {"loss": torch.stack([_WEIGHTS[name] * part for name, part in parts.items()]).sum(), **parts}
 
 
 class CenterTrackTask(Task):

@@ -2,10 +2,14 @@
 
 import hashlib
 import math
+import os
 import shutil
 import sys
+import time
+import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,12 +32,15 @@ from mpt_torch.io.tables.reading import Column, open_table
 from mpt_torch.io.video.decoding import probe, read_frames
 from mpt_torch.system.cache import cache_dir
 from mpt_torch.system.listing import children
-from mpt_torch.training.centertrack.frame_cache import clean_cache, mark_used, partial_beside
 from mpt_torch.vision.centertrack.network import fitted_size
 
 _VERSION = 1  # of the cache's layout
 _LOOKALIKES = (1, 2, 7, 8, 12)  # MOT17's pedestrian, rider, static person, distractor and reflection
 _MIN_VISIBILITY = 0.25
+PARTIAL = ".partial-"
+_DAY = 24 * 3600  # seconds. What was used within one may belong to a run that is still going
+_KEPT_DAYS = 30
+_MOST_BYTES = 20 << 30
 
 
 @dataclass(frozen=True)
@@ -164,3 +171,31 @@ def _unpack(frames: Path, folder: Path, size: tuple[int, int]) -> None:
         image = Image.fromarray(pixels).resize((width, height), Image.Resampling.BILINEAR)
         image.save(folder / f"{length}.jpg", quality=95)
     (folder / "shape.txt").write_text(f"{length} {shape[0]} {shape[1]}")
+
+
+def mark_used(folder: Path) -> None:
+    """Keep a sequence's folder from being cleaned away."""
+    with suppress(OSError):  # the cache may be somebody else's
+        os.utime(folder)
+
+
+def partial_beside(folder: Path) -> Path:
+    """A new name for a folder that is being filled or emptied."""
+    return folder.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}")
+
+
+def clean_cache(cache: Path) -> None:
+    """Remove what killed runs left and what is long unused, and then the least recently used beyond the limit."""
+    entries = []
+    for folder in cache.iterdir() if cache.is_dir() else ():
+        with suppress(OSError):  # another run cleans too
+            size = sum(file.stat().st_size for file in folder.iterdir())
+            entries.append((time.time() - folder.stat().st_mtime, size, folder))
+    kept = 0
+    for idle, size, folder in sorted(entries):
+        unwanted = folder.name.startswith(PARTIAL) or idle > _KEPT_DAYS * _DAY or kept + size > _MOST_BYTES
+        if unwanted and idle > _DAY:
+            with suppress(OSError):  # renamed first, so that no half of it is ever taken for a sequence
+                shutil.rmtree(folder.rename(partial_beside(folder)))
+        else:
+            kept += size

@@ -8,18 +8,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from mpt_torch.vision.centertrack.coding import TRACKED_BOXES, decode
-from mpt_torch.vision.centertrack.heatmaps import centres_and_sizes, draw_peaks, find_peaks
-from mpt_torch.vision.centertrack.network import MULTIPLE, STRIDE, CenterTrackNetwork, checked_size, fitted_size
-from mpt_torch.vision.centertrack.storage import load_network
+from mpt_torch.tracking.columns import Detected
+from mpt_torch.vision.centertrack.coding import TRACKED_BOXES, centres_and_sizes, decode, draw_peaks, find_peaks
+from mpt_torch.vision.centertrack.network import (
+    MULTIPLE,
+    STRIDE,
+    CenterTrackNetwork,
+    checked_size,
+    fitted_size,
+    load_network,
+)
 from mpt_torch.vision.inference import Precision
+from mpt_torch.vision.observations import Detector, FrameInput, Observation
 
 PADDING = 114  # the grey beyond a frame's edge
 MAX_DETECTIONS = 1000  # a frame
 _PRIOR_SCORE = 0.5  # the paper's tau
 
 
-class CenterTrackDetector:
+class CenterTrackDetector(Detector):
     """Finds people in one frame of each of several videos. It keeps no state.
 
     Args:
@@ -27,7 +34,11 @@ class CenterTrackDetector:
         size: height and width that frames are scaled to fit; by default what the weights were trained at.
         classes: the class indices to keep. There is only 0, people.
         tracked_box: the head that gives the box in the previous frame, `ltrb` (the default) or `wh`.
+        half: False keeps it from half precision on CUDA.
+        class_name: what its one class is called.
     """
+
+    looks_back = needs_full_frames = True
 
     def __init__(
         self,
@@ -37,6 +48,8 @@ class CenterTrackDetector:
         size: tuple[int, int] | None = None,
         classes: Sequence[int] = (0,),
         tracked_box: str | None = None,
+        half: bool | None = None,
+        class_name: str = "person",
     ) -> None:
         if tracked_box not in (None, *TRACKED_BOXES):
             raise ValueError(f"unknown tracked box {tracked_box!r}; it is one of {', '.join(TRACKED_BOXES)}")
@@ -46,12 +59,20 @@ class CenterTrackDetector:
         self.network = load_network(Path(weights)).eval()
         self.network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size = checked_size(size or self.network.size)
-        self.precision = Precision("CenterTrack++", self.device)
+        self.precision, self.class_names = Precision("CenterTrack++", self.device, half), {0: class_name}
 
-    @property
-    def description(self) -> str:
-        """For the user."""
+    def describe(self) -> str:
         return f"CenterTrack++ at {self.size[0]}x{self.size[1]} on {self.precision.engine}"
+
+    description = property(describe)
+
+    def detect(self, frames: Sequence[FrameInput], min_score: float) -> list[Observation]:
+        """Find what each frame shows, given its video's `previous` one."""
+        before = [frame.video.previous for frame in frames]
+        images = [None if pair is None else pair[0] for pair in before]
+        boxes = [None if pair is None else torch.from_numpy(pair[1].detections).float() for pair in before]
+        found = self([frame.on_device() for frame in frames], images, boxes, min_score)
+        return [Observation.of(rows[:, : Detected.COLUMNS], predictions=rows[:, Detected.COLUMNS :]) for rows in found]
 
     @torch.no_grad()
     def __call__(
@@ -95,7 +116,7 @@ class CenterTrackDetector:
             previous, rows = frame, None
         height, width = fitted_size((frame.shape[0], frame.shape[1]), self.size)
         rows = torch.zeros(0, 5, device=self.device) if rows is None else rows.to(self.device)
-        boxes = rows[rows[:, 4] > _PRIOR_SCORE, :4].float()
+        boxes = rows[rows[:, Detected.SCORE] > _PRIOR_SCORE, Detected.BOX].float()
         shares = (boxes / boxes.new_tensor([frame.shape[1], frame.shape[0]] * 2)).clamp(0, 1)
         prior = draw_peaks(*centres_and_sizes(shares * shares.new_tensor([width, height] * 2)), height, width)
         return self._resize(frame, height, width), self._resize(previous, height, width), prior

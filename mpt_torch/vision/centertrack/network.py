@@ -1,11 +1,18 @@
-"""The backbone and its heads."""
+"""The backbone and its heads.
+
+Its weights file is safetensors, with a header that says which network they are for.
+"""
+
+from pathlib import Path
 
 import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
+from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.names import hint, spelt_out
-from mpt_torch.vision.centertrack.dla import Dla34Backbone
-from mpt_torch.vision.centertrack.small import SmallBackbone
+from mpt_torch.vision.centertrack.backbones import Dla34Backbone, SmallBackbone
 from mpt_torch.vision.images import standardise
 
 BACKBONES: dict[str, type[Dla34Backbone | SmallBackbone]] = {"dla34": Dla34Backbone, "small": SmallBackbone}
@@ -15,6 +22,7 @@ MULTIPLE = 32  # of which the input's sides must be
 HEADS = {"size": 2, "offset": 2, "displacement": 2, "tracked_wh": 2, "tracked_ltrb": 4, "iou": 1}
 _EMPTY_LOGIT = -4.6  # a score of 0.01 at first, or the background would swamp the loss
 _MAX_SIDE = 8192
+_FORMAT, _VERSION = "mpt-centertrack", 1
 
 
 class CenterTrackNetwork(nn.Module):
@@ -75,3 +83,50 @@ def fitted_size(shape: tuple[int, int], size: tuple[int, int]) -> tuple[int, int
     """The height and width of a frame of `shape` once it is scaled to fit `size`."""
     scale = min(size[0] / shape[0], size[1] / shape[1])
     return max(round(shape[0] * scale), 1), max(round(shape[1] * scale), 1)
+
+
+def save_network(network: CenterTrackNetwork, path: Path) -> None:
+    """Write the weights with the backbone's name and the input size."""
+    height, width = network.size
+    header = {"format": _FORMAT, "version": _VERSION, "backbone": network.backbone_name}
+    header |= {"height": height, "width": width}
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}
+    with atomic_path(path) as partial:
+        partial.write_bytes(save(tensors, {key: str(value) for key, value in header.items()}))
+
+
+def _header(path: Path) -> dict[str, str]:
+    try:
+        with safe_open(path, "pt") as file:
+            return file.metadata() or {}
+    except (SafetensorError, OSError):
+        return {}
+
+
+def is_centertrack(path: Path) -> bool:
+    """Whether `mpt train centertrack` wrote this file, going by its header."""
+    return _header(path).get("format") == _FORMAT
+
+
+def load_network(path: Path) -> CenterTrackNetwork:
+    """The network that `save_network` wrote, on the CPU."""
+    if not path.is_file():
+        raise FileNotFoundError(f"the weights file {path} does not exist")
+    if not is_centertrack(path):
+        raise ValueError(f"{path} is damaged, or is not a weights file from `mpt train centertrack`")
+    header = _header(path)
+    try:
+        if (version := int(header["version"])) > _VERSION:
+            raise ValueError(f"it has version {version} and this release reads up to {_VERSION}; upgrade mpt-torch")
+        with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded caller
+            network = CenterTrackNetwork(header["backbone"], (int(header["height"]), int(header["width"])))
+        network.load_state_dict(load_file(path))
+    except KeyError as error:
+        raise ValueError(f"{path} cannot be loaded: its header lacks {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from None
+    except RuntimeError:
+        raise ValueError(f"{path} does not fit the layers of the {header['backbone']} backbone") from None
+    if not all(tensor.isfinite().all() for tensor in network.state_dict().values()):
+        raise ValueError(f"{path} holds weights that are not finite; its training diverged")
+    return network

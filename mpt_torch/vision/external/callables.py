@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mpt_torch.tracking.columns import Detected
 from mpt_torch.vision.classes import ALL, Wanted, has_names, numbered_names, plain_name, resolve_classes
 from mpt_torch.vision.external.code import Code, cause_of
-from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, unit_rows
-from mpt_torch.vision.external.pixels import trial_image
+from mpt_torch.vision.external.pixels import USUAL_CROP_SIZE, trial_image, unit_rows
 from mpt_torch.vision.external.results import Columns, columns_of
 from mpt_torch.vision.images import cut_out
+from mpt_torch.vision.observations import Detector
 
 _CROPS_AT_ONCE = 64
 
@@ -25,6 +26,7 @@ class _Caller:
 
     def __init__(self, code: Code, role: str) -> None:
         self.function, self.name, self._turn = code.load(), f"the {role} {code.label}", threading.Lock()
+        self.label = code.label
 
     def __call__(self, images: Iterable[Tensor]) -> Any:
         copies = [image.cpu().numpy().copy() for image in images]  # it may draw on them
@@ -46,13 +48,13 @@ def _numbers(value: Any, what: str) -> np.ndarray:
     raise ValueError(f"{what} must be an array or tensor of numbers, not {' '.join(repr(value).split())[:60]}")
 
 
-class CallableDetector:
+class CallableDetector(Detector):
     """Gives the callable a list of `[H, W, 3]` uint8 RGB arrays, and takes a result of any usual kind for each.
 
     Every class that it returns is kept unless `classes` chooses, since its author has chosen already.
     """
 
-    looks_back, needs_full_frames = False, True
+    needs_full_frames = True
 
     def __init__(self, code: Code, classes: Wanted | None = None, class_names: Mapping[int, str] | None = None) -> None:
         self._call, self._wanted = _Caller(code, "detector"), None if classes is None or ALL in classes else classes
@@ -64,15 +66,10 @@ class CallableDetector:
         self._all_named, self._warned = bool(self.class_names), False
         if self._all_named:
             resolve_classes(self._wanted, self.class_names)  # a misspelt one is refused before any video is read
-        self.description = code.label
+        self.advice = f"{self._call.name} returned no box with a score above the setting min_score"
 
-    @property
-    def advice(self) -> str:
-        """What to look at if nothing was found."""
-        if self._wanted is None:
-            return f"{self._call.name} returned no box with a score above the setting min_score"
-        known = f", and it named {', '.join(list(self.class_names.values())[:12])}" if self.class_names else ""
-        return f"--classes keeps only {', '.join(map(str, self._wanted))} of what {self._call.name} returns{known}"
+    def describe(self) -> str:
+        return self._call.label
 
     def __call__(self, frames: Sequence[Tensor], min_score: float = 0.1) -> list[Tensor]:
         """Frames `[H, W, 3]` uint8 RGB -> for each `[M, 6]` x1, y1, x2, y2, score, class, on the CPU."""
@@ -88,7 +85,11 @@ class CallableDetector:
             found = [self._rows(result) for result in results]
         except ValueError as error:
             raise ValueError(f"the result of {self._call.name}: {error}") from None
-        return [torch.from_numpy(rows[~(rows[:, 4] < min_score)]) for rows in found]
+        if self._wanted is not None:
+            wanted, named = ", ".join(map(str, self._wanted)), ", ".join(list(self.class_names.values())[:12])
+            self.advice = f"--classes keeps only {wanted} of what {self._call.name} returns"
+            self.advice += f", and it named {named}" if named else ""
+        return [torch.from_numpy(rows[~(rows[:, Detected.SCORE] < min_score)]) for rows in found]
 
     def _rows(self, result: Any) -> np.ndarray:
         columns = columns_of(result, self.class_names)
@@ -105,18 +106,18 @@ class CallableDetector:
             self._all_named |= columns.all_named
         if rows.shape[1] == 5:
             rows = np.pad(rows, ((0, 0), (0, 1)))
-        elif ((labels := rows[np.isfinite(rows[:, 5]), 5]) != labels.round()).any():
+        elif ((labels := rows[np.isfinite(rows[:, Detected.LABEL]), Detected.LABEL]) != labels.round()).any():
             raise ValueError(
                 f"classes are whole numbers, unlike {labels[labels != labels.round()][0]:g}; "
                 "the columns are x1, y1, x2, y2, score, class"
             )
-        return rows if self._wanted is None else rows[np.isin(rows[:, 5], self._kept(self._wanted, rows))]
+        return rows if self._wanted is None else rows[np.isin(rows[:, Detected.LABEL], self._kept(self._wanted, rows))]
 
     def _kept(self, wanted: Wanted, rows: np.ndarray) -> Sequence[int]:
         if self.class_names and not self._all_named:  # a name that has not come yet may still come
             named = [number for number, name in self.class_names.items() if plain_name(name) in wanted]
             return [*named, *(word for word in wanted if isinstance(word, int))]
-        if has_names(wanted) and not self.class_names and not self._warned and rows[:, 5].any():
+        if has_names(wanted) and not self.class_names and not self._warned and rows[:, Detected.LABEL].any():
             self._warned = True
             warnings.warn(
                 f"{self._call.name} names no classes, so --classes takes them to be COCO's 80, where person is 0. "
@@ -142,8 +143,11 @@ class CallableEmbedder:
     """Gives the callable a list of N crops, `[h, w, 3]` uint8 RGB arrays as cut from a frame, and takes `[N, D]`."""
 
     def __init__(self, code: Code) -> None:
-        self._call, self.description, self.dim = _Caller(code, "embedder"), code.label, 0
+        self._call, self.dim = _Caller(code, "embedder"), 0
         self.dim = self._embed([trial_image(*USUAL_CROP_SIZE).permute(1, 2, 0).byte()]).shape[1]
+
+    def describe(self) -> str:
+        return self._call.label
 
     def __call__(self, frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> list[Tensor]:
         """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each, on the CPU."""

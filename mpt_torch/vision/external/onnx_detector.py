@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.threads import each_alone
+from mpt_torch.tracking.columns import Detected
 from mpt_torch.vision.classes import COCO_NAMES, USUAL_NAMES, Wanted, describe_classes, model_classes
-from mpt_torch.vision.external.graphs import has_bias_of, read_graph, read_preparation
 from mpt_torch.vision.external.layouts import LAYOUTS, decode, table_of
-from mpt_torch.vision.external.metadata import read_metadata
-from mpt_torch.vision.external.onnx_model import OnnxModel
+from mpt_torch.vision.external.onnx_model import OnnxModel, has_bias_of, read_graph, read_metadata, read_preparation
 from mpt_torch.vision.external.pixels import Fit, check_pixels, convert_pixels, fit_frame, trial_image
 from mpt_torch.vision.external.recognition import Trial, UnknownLayoutError, recognise
+from mpt_torch.vision.observations import Detector
 from mpt_torch.vision.suppression import suppress_duplicates
 
 _USUAL_SIZE = (640, 640)
@@ -25,7 +25,7 @@ _MOST_CANDIDATES, _MOST_DETECTIONS = 10_000, 1000  # in a frame, before and afte
 _FRAMES_ON_GPU = 16
 
 
-class OnnxDetector:
+class OnnxDetector(Detector):
     """Finds objects in frames. Every argument but the file is read from the file unless it is given.
 
     Args:
@@ -35,8 +35,6 @@ class OnnxDetector:
         classes: those to keep; by default people, or all of them if the model has no class for people.
         class_names: by number.
     """
-
-    looks_back = False
 
     def __init__(
         self,
@@ -81,11 +79,14 @@ class OnnxDetector:
         if classes is None and not self.class_names and count != 1:
             warnings.warn(f"{path} names no classes, so all are tracked; see --classes, --class-names", stacklevel=2)
         kept = describe_classes(self.classes, self.class_names)
-        self.description = f"{path.name} ({self.layout}, {kept}) at {self.size[0]}x{self.size[1]} on {model.engine}"
         self.advice = (
             f"{path.name} was read as {self.layout} with {self.pixels} pixels, for {kept}; "
             "--classes, --detector-layout and --detector-pixels change that"
         )
+
+    def describe(self) -> str:
+        kept, (height, width) = describe_classes(self.classes, self.class_names), self.size
+        return f"{self.model.path.name} ({self.layout}, {kept}) at {height}x{width} on {self.model.engine}"
 
     def _try(self, size: tuple[int, int], pixels: str) -> dict[str, np.ndarray]:
         try:
@@ -120,9 +121,9 @@ class OnnxDetector:
         for index, (frame, own) in enumerate(zip(frames, fitted, strict=True)):
             rows = decode(self._coding, table_of(self._coding, outputs, index), size, self.classes, min_score)
             rows = _distinct(rows, self._layout.max_iou)
-            rows[:, :4] = (rows[:, :4] - own.offset) / own.scale
+            rows[:, Detected.BOX] = (rows[:, Detected.BOX] - own.offset) / own.scale
             if self._layout.clips:
-                rows[:, :4] = rows[:, :4].clip(0, [frame.shape[1], frame.shape[0]] * 2)
+                rows[:, Detected.BOX] = rows[:, Detected.BOX].clip(0, [frame.shape[1], frame.shape[0]] * 2)
             found.append(torch.from_numpy(rows[(rows[:, 2:4] > rows[:, :2]).all(1)]).float())
         return found
 
@@ -143,8 +144,9 @@ def _rounded_up(size: tuple[int, int], multiple: int) -> tuple[int, int]:
 
 def _distinct(rows: np.ndarray, max_iou: float | None) -> np.ndarray:
     """`[M, 6]` by falling score, with one row for each object."""
-    rows = rows[np.argsort(-rows[:, 4], kind="stable")[:_MOST_CANDIDATES]]
+    rows = rows[np.argsort(-rows[:, Detected.SCORE], kind="stable")[:_MOST_CANDIDATES]]
     if max_iou is None:  # a model that ranks pairs of box and class may give one box under two classes
-        return rows[np.sort(np.unique(rows[:, :4], axis=0, return_index=True)[1])[:_MOST_DETECTIONS]]
+        return rows[np.sort(np.unique(rows[:, Detected.BOX], axis=0, return_index=True)[1])[:_MOST_DETECTIONS]]
     table = torch.from_numpy(rows)
-    return rows[suppress_duplicates(table[:, :4], table[:, 4], table[:, 5], max_iou).numpy()[:_MOST_DETECTIONS]]
+    kept = suppress_duplicates(table[:, Detected.BOX], table[:, Detected.SCORE], table[:, Detected.LABEL], max_iou)
+    return rows[kept.numpy()[:_MOST_DETECTIONS]]

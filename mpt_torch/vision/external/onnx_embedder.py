@@ -9,10 +9,15 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.threads import each_alone
-from mpt_torch.vision.external.crops import USUAL_CROP_SIZE, unit_rows
-from mpt_torch.vision.external.graphs import read_graph, read_preparation
-from mpt_torch.vision.external.onnx_model import OnnxModel
-from mpt_torch.vision.external.pixels import check_pixels, convert_pixels, scaled, trial_image
+from mpt_torch.vision.external.onnx_model import OnnxModel, read_graph, read_preparation
+from mpt_torch.vision.external.pixels import (
+    USUAL_CROP_SIZE,
+    check_pixels,
+    convert_pixels,
+    scaled,
+    trial_image,
+    unit_rows,
+)
 from mpt_torch.vision.images import cut_out
 
 _CROPS_ON_CPU, _CROPS_ON_GPU = 8, 256
@@ -48,7 +53,9 @@ class OnnxEmbedder:
         # A model may also give the logits of the identities that it was trained on.
         self._output = next((name for name in vectors if "feat" in name.lower() or "emb" in name.lower()), vectors[0])
         self.dim = outputs[self._output][0].size
-        self.description = f"{path.name} ({self.pixels}) on {model.engine}"
+
+    def describe(self) -> str:
+        return f"{self.model.path.name} ({self.pixels}) on {self.model.engine}"
 
     def __call__(self, frames: Sequence[Tensor], boxes: Sequence[Tensor]) -> list[Tensor]:
         """Frames `[H, W, 3]` uint8 RGB and boxes `[M, 4]` for each -> unit embeddings `[M, D]` for each, on the CPU.

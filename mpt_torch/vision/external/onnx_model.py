@@ -1,14 +1,19 @@
-"""An ONNX file that takes images."""
+"""An ONNX file that takes images: running it, and what its graph and its metadata tell of it."""
 
+import ast
+import json
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mpt_torch.system.onnx_runtime import import_onnx_runtime, open_session
+from mpt_torch.vision.classes import numbered_names
 
 _TYPES: dict[str, type] = {
     "tensor(float)": np.float32,
@@ -20,6 +25,10 @@ _TYPES: dict[str, type] = {
 }
 _CUDA = "CUDAExecutionProvider"
 _LUMA = (0.299, 0.587, 0.114)
+# All that a graph needs to reorder and scale its pixels before its first layer.
+_PREPARING = {"Add", "Sub", "Mul", "Div", "Cast", "Identity", "Transpose", "Split", "Slice", "Gather", "Concat"}
+_SIDE = 4  # of the images that are put through those steps
+_LONGEST = 1 << 20  # characters in a value
 
 
 class OnnxModel:
@@ -104,3 +113,128 @@ def _open(path: Path, device: torch.device) -> Any:
 def _reason(error: Exception) -> str:
     """ONNX Runtime's message on one line, without its codes."""
     return " ".join(str(error).split()).split(" : ", 3)[-1][:300]
+
+
+_PREPARING |= {"Constant", "Squeeze", "Unsqueeze"}
+
+
+class Preparation(NamedTuple):
+    """A graph's first steps: each channel becomes `(value - mean) * gain`, and they may be put in reverse order."""
+
+    gain: float = 1.0
+    means: tuple[float, ...] = (0.0, 0.0, 0.0)
+    reverses: bool = False
+
+    @property
+    def takes_255(self) -> bool:
+        """Whether it brings 0..255 down to about 1, by a division by 255 or by a deviation near 58."""
+        return 1 / 300 < self.gain < 1 / 40
+
+
+def read_graph(model: OnnxModel) -> Any:
+    """The `onnx.ModelProto`, without any weights that are in other files."""
+    import onnx
+
+    return onnx.load(model.path, format="protobuf", load_external_data=False)
+
+
+def has_bias_of(proto: Any, length: int) -> bool:
+    """Whether some layer has this many outputs, as the last one of a model with so many classes does."""
+    return any(list(tensor.dims) == [length] for tensor in proto.graph.initializer)
+
+
+def read_preparation(model: OnnxModel, proto: Any) -> Preparation:
+    """Found by running the graph's first steps alone on plain colours, so that it is no matter how they are written."""
+    if model.channels != 3:
+        return Preparation()
+    colours: np.ndarray = np.array([[0, 0, 0], [200, 0, 0], [0, 200, 0], [0, 0, 200]], model.dtype)
+    try:
+        black, *lit = (_prepared(model, proto, colour) for colour in colours)
+    except Exception:  # steps that fit only the model's own size, or weights in another file
+        return Preparation()
+    change = (np.array(lit) - black) / 200  # [input channel, output channel]
+    places = np.abs(change).argmax(1)
+    gains = change[np.arange(3), places]
+    if sorted(places) != [0, 1, 2] or not (gains > 0).all():
+        return Preparation()
+    return Preparation(float(gains.mean()), tuple((-black[places] / gains).tolist()), places[0] == 2)
+
+
+def _prepared(model: OnnxModel, proto: Any, colour: np.ndarray) -> np.ndarray:
+    """`[3]`: what has become of a plain `colour` in the last whole image before the first layer."""
+    from onnx import numpy_helper
+    from onnx.reference import ReferenceEvaluator
+
+    image = np.broadcast_to(colour, (1, _SIDE, _SIDE, 3))
+    last = (image if model.channels_last else image.transpose(0, 3, 1, 2)).copy()
+    opsets = {own.domain: own.version for own in proto.opset_import}
+    constants = {tensor.name: tensor for tensor in proto.graph.initializer if np.prod(tensor.dims) <= _SIDE}
+    makers = {node.output[0]: node for node in proto.graph.node if node.op_type == "Constant"}
+    images = {model.input: last}
+
+    def value(name: str) -> np.ndarray:
+        if name in makers:
+            return ReferenceEvaluator(makers[name], opsets=opsets).run(None, {})[0]  # type: ignore[index]
+        return images[name] if name in images else numpy_helper.to_array(constants[name])
+
+    for node in proto.graph.node:
+        names = [name for name in node.input if name]
+        known = all(name in images or name in constants or name in makers for name in names)
+        if node.op_type in _PREPARING and known and any(name in images for name in names):
+            outputs: Any = ReferenceEvaluator(node, opsets=opsets).run(None, {name: value(name) for name in names})
+            images |= dict(zip(node.output, outputs, strict=True))
+            last = next((own for own in outputs if sorted(np.shape(own)) == [1, 3, _SIDE, _SIDE]), last)
+    return np.moveaxis(last, last.shape.index(3), 0).reshape(3, -1)[:, 0].astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """Every part may be missing, and one that makes no sense counts as missing."""
+
+    names: dict[int, str]
+    size: tuple[int, int] | None = None
+    stride: int = 32
+    task: str = "detect"
+    family: str | None = None  # yolo, rtdetr or rfdetr
+    end_to_end: bool = False
+
+
+def read_metadata(entries: Mapping[str, str]) -> Metadata:
+    """Ultralytics and YOLOv5 write Python literals under several keys, and RF-DETR one JSON object."""
+    values = {key: _literal(text) for key, text in entries.items()}
+    if isinstance(own := values.get("rfdetr_inference"), dict):
+        names = _names(own.get("class_id_to_name")) or _names(own.get("class_names"))
+        return Metadata(names, _size(own.get("input_shape")), family="rfdetr")
+    names = next(filter(None, (_names(values.get(key)) for key in ("names", "class_names", "id2label"))), {})
+    words = f"{entries.get('head', '')} {entries.get('description', '').partition(' trained on')[0]}".lower()
+    family = "yolo" if "stride" in entries or entries.get("author") == "Ultralytics" else None
+    stride, arguments = values.get("stride"), values.get("args")
+    return Metadata(
+        names,
+        _size(values.get("imgsz")),
+        stride if stride in (8, 16, 32, 64, 128) and isinstance(stride, int) else 32,
+        entries.get("task", "detect"),
+        "rtdetr" if "rtdetr" in words.replace("-", "") else family,
+        values.get("end2end") is True or (isinstance(arguments, dict) and arguments.get("nms") is True),
+    )
+
+
+def _literal(text: str) -> Any:
+    """Neither reader runs any code."""
+    for read in (json.loads, ast.literal_eval) if len(text) < _LONGEST else ():
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            return read(text)
+    return None
+
+
+def _names(value: Any) -> dict[int, str]:
+    with suppress(ValueError):
+        return numbered_names(value) if isinstance(value, dict | list | tuple) else {}
+    return {}
+
+
+def _size(value: Any) -> tuple[int, int] | None:
+    sides = value[-2:] if isinstance(value, list | tuple) else [value, value]
+    if len(sides) == 2 and all(isinstance(side, int) and 32 <= side <= 4096 for side in sides):
+        return sides[0], sides[1]
+    return None

@@ -5,13 +5,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate, normalize, pad
 
 from mpt_torch.vision.images import standardise
 
 PIXELS = ("rgb-1", "bgr-1", "rgb-255", "bgr-255", "rgb-imagenet", "bgr-imagenet")
 Fit = Literal["centre", "corner", "stretch", "smooth stretch"]
 _GREY = 114.0
+USUAL_CROP_SIZE = (256, 128)
 
 
 def check_pixels(pixels: str, takes_bytes: bool, option: str) -> str:
@@ -67,3 +68,10 @@ def trial_image(height: int, width: int) -> Tensor:
     """`[3, height, width]` in 0..255: always the same coloured blotches, to see what kind of numbers a model gives."""
     coarse = torch.randint(256, (16, 16, 3), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
     return scaled(coarse, height, width)
+
+
+def unit_rows(features: list[np.ndarray], counts: list[int], dim: int) -> list[Tensor]:
+    """Parts `[N, dim]` -> unit embeddings `[count, dim]` for each count. One that is not finite becomes zero."""
+    joined = torch.from_numpy(np.concatenate([np.zeros((0, dim), np.float32), *features])).float()
+    joined[~joined.isfinite().all(1)] = 0
+    return list(normalize(joined).split(counts))

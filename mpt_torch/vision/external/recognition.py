@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpt_torch.vision.external.layouts import LAYOUTS, Coding, grid_cells
-from mpt_torch.vision.external.metadata import Metadata
+from mpt_torch.vision.external.onnx_model import Metadata
 
 _BYTETRACK_SIZES = ((608, 1088), (800, 1440), (896, 1600))
 _COCO = 80  # classes

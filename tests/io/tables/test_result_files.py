@@ -8,8 +8,7 @@ from pyarrow import parquet
 from mpt_torch.io.sources.discovery import read_sequence
 from mpt_torch.io.sources.sequence_writer import SequenceWriter
 from mpt_torch.io.tables import mot
-from mpt_torch.io.tables.formatting import format_lines
-from mpt_torch.io.tables.results import FIELDS, SUFFIXES, TrackWriter, write_tracks
+from mpt_torch.io.tables.results import FIELDS, SUFFIXES, TrackWriter, format_lines, write_tracks
 from tests.support.commands import combined_scores
 
 TABLES = ["mot", "csv", "parquet", "jsonl"]

@@ -19,8 +19,8 @@ BRISK = Timeouts(first_retry=0.02, last_retry=0.1)
 @contextmanager
 def reading(url, stride=1, timeouts=BRISK):
     log = []
-    feed = Feed(parse_addresses([f"door={url}"])[0], threading.Event(), log.append, stride, timeouts)
-    feed.start()
+    feed = Feed(parse_addresses([f"door={url}"])[0], log.append, stride, timeouts)
+    feed.start(threading.Event())
     try:
         yield feed, log
     finally:
@@ -176,11 +176,11 @@ def test_retries_back_off_and_do_not_show_the_password(monkeypatch):
     with Camera(motion_jpeg(IMAGES, 0.01, login="admin:right")) as camera:
         log, delays = [], []
         (address,) = parse_addresses([f"http://admin:wrong@127.0.0.1:{camera.port}/"])
-        feed = Feed(address, threading.Event(), log.append, 1, Timeouts())
+        feed = Feed(address, log.append, 1, Timeouts())
         monkeypatch.setattr(
             feed._stopping, "wait", lambda delay: delays.append(delay) or len(delays) < 8 or feed.stop()
         )
-        feed.start()
+        feed.start(threading.Event())
         wait_for(lambda: feed.finished)
     assert delays == [0.5, 1, 2, 4, 8, 16, 30, 30]
     assert len(log) == 1 and "401" in log[0] and "wrong" not in log[0]

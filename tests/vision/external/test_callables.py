@@ -6,8 +6,8 @@ import supervision
 import torch
 
 from mpt_torch import StreamTracker
-from mpt_torch.vision.external.options import networks_of, read_class_names
-from mpt_torch.vision.networks import load_detector, load_embedder
+from mpt_torch.vision.classes import read_class_names
+from mpt_torch.vision.networks import load_detector, load_embedder, networks_of
 from tests.support.own_detectors import YOLO, Results, embed
 
 ROWS = np.array([[10, 20, 50, 120, 0.875, 0], [200, 20, 300, 80, 0.75, 2]])

@@ -7,10 +7,9 @@ from torchvision.ops import box_iou
 
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import decode_frames
-from mpt_torch.vision.detector import Detector
-from mpt_torch.vision.external.metadata import read_metadata
-from mpt_torch.vision.external.options import networks_of
-from mpt_torch.vision.networks import load_detector
+from mpt_torch.vision.external.onnx_model import read_metadata
+from mpt_torch.vision.networks import load_detector, networks_of
+from mpt_torch.vision.yolox import YoloxDetector
 from tests.support.onnx_models import BOX, Graph, detector, scene
 
 ANIMALS = {"stride": 32, "names": {0: "cat", 1: "dog"}}
@@ -191,7 +190,7 @@ def test_real_models_find_the_labelled_people(shared, pets, name):
 
 def test_yolox_gives_the_same_from_its_export_as_from_its_checkpoint(shared, pets):
     square = pets[0][:, 100:676].contiguous()  # so that neither pads
-    (own,) = Detector(weights=shared / "weights/yolox_nano_coco.pth")([square], 0.3)
+    (own,) = YoloxDetector(weights=shared / "weights/yolox_nano_coco.pth")([square], 0.3)
     (exported,) = load(shared / "weights/yolox_nano.onnx")([square], 0.3)
     assert len(own) > 1
     torch.testing.assert_close(exported, own.float(), atol=0.05, rtol=0)

@@ -4,8 +4,7 @@ import torch
 
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import decode_frames
-from mpt_torch.vision.external.options import networks_of
-from mpt_torch.vision.networks import load_embedder
+from mpt_torch.vision.networks import load_embedder, networks_of
 from tests.support.onnx_models import BACKGROUND, BOX, COLOUR, DEVIATION, MEAN, detector, embedder, scene
 
 BOXES = torch.tensor([BOX, (0, 0, 40, 20), BOX, (-50, -50, -10, -10), BOX], dtype=torch.float32)

@@ -1,42 +1,81 @@
-"""YOLOX, with COCO's weights or ByteTrack's."""
+"""YOLOX, with COCO's weights or ByteTrack's: its checkpoints, its network and the detector around that."""
 
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.threads import each_alone
 from mpt_torch.tracking.names import hint, spelt_out
+from mpt_torch.vision.classes import COCO_NAMES
 from mpt_torch.vision.images import resize, standardise
-from mpt_torch.vision.inference import Blueprint, load_network
-from mpt_torch.vision.network_cache import remembered
+from mpt_torch.vision.inference import Blueprint, load_network, remembered
+from mpt_torch.vision.libraries import import_models
+from mpt_torch.vision.observations import Detector, FrameInput, Observation
 from mpt_torch.vision.suppression import suppress_duplicates
-from mpt_torch.vision.weights import cached_weights
-from mpt_torch.vision.yolox_model import DETECTORS, build_yolox, identify, trained_size
+from mpt_torch.vision.weights import cached_weights, load_weights
 
+# Channels of the first layer, which tell the sizes apart.
+DETECTORS = {"yolox-nano": 16, "yolox-tiny": 24, "yolox-s": 32, "yolox-m": 48, "yolox-l": 64, "yolox-x": 80}
 DEFAULT_DETECTOR = "yolox-nano"
 _RELEASE = "https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0"
 _STRIDES = (8, 16, 32)
 _GREY = 114.0
 # NMS limits. ByteTrack's weights learnt whole bodies in crowds, where true boxes overlap more.
 _MAX_IOU = {"coco": 0.45, "bytetrack": 0.7}
-_SIDES = (32, 4096)
+_LONGEST_SIDE = 4096
 _PIXELS_ON_GPU = 1 << 23  # in one call of the network, which bounds its memory
 
 
-def checked_size(size: tuple[int, int]) -> tuple[int, int]:
-    """A height and width that a `Detector` can run at."""
-    if min(size) < _SIDES[0] or max(size) > _SIDES[1]:
-        raise ValueError(f"a detector size has sides of {_SIDES[0]} to {_SIDES[1]} pixels, unlike {size[0]}x{size[1]}")
-    return size
+def identify(path: Path) -> tuple[str, int]:
+    """The detector's name and its number of classes."""
+    state = load_weights(path)
+    stem, head = state.get("backbone.backbone.stem.conv.conv.weight"), state.get("head.cls_preds.0.bias")
+    names = [name for name, channels in DETECTORS.items() if stem is not None and len(stem) == channels]
+    if head is None or not names:
+        raise ValueError(f"{path} is not a YOLOX checkpoint")
+    return names[0], len(head)
 
 
-class Detector:
+def trained_size(name: str, style: str) -> tuple[int, int]:
+    """The height and width that the published weights of this size and style were trained at."""
+    if style == "bytetrack":
+        return (800, 1440) if DETECTORS[name] >= DETECTORS["yolox-m"] else (608, 1088)
+    return (640, 640) if DETECTORS[name] >= DETECTORS["yolox-s"] else (416, 416)
+
+
+def build_yolox(name: str, path: Path, classes: Sequence[int]) -> nn.Module:
+    """`[B, 3, H, W]` -> `[B, anchors, 5 + len(classes)]`, with boxes not yet decoded by grid and stride."""
+    state = load_weights(path)
+    config = import_models("yolox.config").YoloxConfig.get_named_config(name)
+    config.num_classes = len(classes)
+    with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded caller
+        network = config.get_model()
+        try:
+            network.load_state_dict({key: own[[*classes]] if "cls_preds" in key else own for key, own in state.items()})
+        except (RuntimeError, IndexError):
+            raise ValueError(f"{path} does not fit the layers of {name}") from None
+        backbone = network.backbone.backbone
+        backbone.stem = _without_slicing(backbone.stem.conv)
+    network.head.decode_in_inference = False  # half precision is too coarse for pixel positions
+    return network.eval()
+
+
+def _without_slicing(block: nn.Module) -> nn.Module:
+    """YOLOX stacks each 2x2 pixels as channels and convolves 3x3. One 6x6 convolution gives the same, and sooner."""
+    weight = block.get_parameter("conv.weight").detach()
+    block.conv = nn.Conv2d(3, len(weight), 6, stride=2, padding=2, bias=False)
+    by_part = weight.unflatten(1, (2, 2, 3))  # output, column and row within the 2x2, colour, row, column
+    block.conv.weight = nn.Parameter(by_part.permute(0, 3, 4, 2, 5, 1).reshape(-1, 3, 6, 6))
+    return block
+
+
+class YoloxDetector(Detector):
     """Finds objects in frames.
 
     Args:
@@ -47,6 +86,7 @@ class Detector:
         classes: the class indices to keep. People are 0.
         pixels: without a `size`, frames of any shape get this many times the pixels that COCO's weights trained at.
         engine, half: as for `load_network`.
+        class_names: by number, where they are not COCO's.
     """
 
     def __init__(
@@ -61,6 +101,7 @@ class Detector:
         pixels: float | None = None,
         engine: str = "auto",
         half: bool | None = None,
+        class_names: Mapping[int, str] | None = None,
     ) -> None:
         if name is not None and (name := spelt_out(name, DETECTORS)) not in DETECTORS:
             raise ValueError(
@@ -81,14 +122,13 @@ class Detector:
         self.name, self.device, self.classes = found, torch.device(device), torch.tensor(list(classes), device=device)
         build = functools.partial(build_yolox, found, weights, classes)
         self.network = load_network(Blueprint(found, weights, build, variant=[*classes]), self.device, engine, half)
-        self.class_count = class_count
         self.style = style or ("bytetrack" if class_count == 1 else "coco")
+        names = class_names or (COCO_NAMES if self.style == "bytetrack" or class_count == len(COCO_NAMES) else {})
+        self.class_names = {number: names[number] for number in classes if number in names}
         self.size: tuple[int, int] = size or trained_size(found, self.style)
         self.area = pixels * math.prod(self.size) if pixels and not size and self.style == "coco" else None
 
-    @property
-    def description(self) -> str:
-        """For the user."""
+    def describe(self) -> str:
         size = f"{self.area / 1000:.0f},000 pixels" if self.area else "x".join(map(str, self.size))
         return f"{self.name} at {size} on {self.network.engine}"
 
@@ -98,7 +138,9 @@ class Detector:
             scale = min(self.size[0] / height, self.size[1] / width)
         else:  # the longer side is a whole number of the network's cells, so that few pixels go to padding
             longer = max(height, width)
-            scale = min(max(round(longer * math.sqrt(self.area / (height * width)) / 32), 1) * 32, _SIDES[1]) / longer
+            scale = (
+                min(max(round(longer * math.sqrt(self.area / (height * width)) / 32), 1) * 32, _LONGEST_SIDE) / longer
+            )
         return max(int(height * scale + 1e-6), 1), max(int(width * scale + 1e-6), 1)
 
     def prepare(self, frame: Tensor | Picture) -> tuple[Tensor, tuple[float, float]]:
@@ -114,6 +156,12 @@ class Detector:
         for colour, plane in zip((0, 1, 2) if self.style == "bytetrack" else (2, 1, 0), planes, strict=True):
             image[colour, :height, :width] = plane
         return standardise(image[None])[0] if self.style == "bytetrack" else image, (width / size[1], height / size[0])
+
+    def scale_ahead(self, picture: Picture) -> None:
+        picture.scaled(*self.input_size(*picture.size))
+
+    def detect(self, frames: Sequence[FrameInput], min_score: float) -> list[Observation]:
+        return [Observation.of(rows) for rows in self([frame.to_scale() for frame in frames], min_score)]
 
     @torch.no_grad()
     def __call__(self, frames: Sequence[Tensor | Picture], min_score: float = 0.1) -> list[Tensor]:
@@ -148,7 +196,7 @@ class Detector:
         boxes = torch.cat([centre - half, centre + half], 1) / centre.new_tensor(scales * 2)
         kept = suppress_duplicates(boxes, scores, frame * len(self.classes) + best, _MAX_IOU[self.style])
         rows = torch.cat([boxes, scores[:, None], self.classes[best, None], frame[:, None]], 1)[kept].cpu()
-        return [rows[rows[:, 6] == index, :6] for index in range(count)]
+        return [rows[rows[:, -1] == index, :-1] for index in range(count)]
 
 
 @functools.lru_cache(maxsize=64)

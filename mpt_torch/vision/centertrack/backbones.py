@@ -1,7 +1,4 @@
-"""The paper's backbone: DLA-34 (Yu et al., Deep Layer Aggregation), with deformable convolutions on the way up.
-
-The encoder's layers bear the names that they have in the published ImageNet checkpoint, so that it loads.
-"""
+"""The backbones: the paper's DLA-34, and a small one that a CPU trains in minutes."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -10,9 +7,39 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, max_pool2d
 
-from mpt_torch.vision.centertrack.small import convolution
-
 _WIDTHS = (64, 128, 256, 512)  # at strides 4 to 32
+
+
+def convolution(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    """With batch norm and ReLU."""
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    )
+
+
+class SmallBackbone(nn.Module):
+    """Down to stride 16 and back up to 4. No layer runs at full resolution, where a CPU would wait for memory."""
+
+    channels, head_channels = 32, 32
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.fine = nn.Sequential(convolution(7, 16, stride=2), convolution(16, 32, stride=2), convolution(32, 32))
+        self.middle = nn.Sequential(convolution(32, 48, stride=2), convolution(48, 48), convolution(48, 48))
+        self.coarse = nn.Sequential(
+            convolution(48, 96, stride=2), convolution(96, 96), convolution(96, 96), convolution(96, 48, 1)
+        )
+        self.merge_middle = nn.Sequential(convolution(48, 48), convolution(48, 32, 1))
+        self.merge_fine = convolution(32, 32)
+
+    def forward(self, images: Tensor, previous: Tensor, prior: Tensor) -> Tensor:
+        """`[B, 3, H, W]` twice and `[B, 1, H, W]` -> `[B, 32, H / 4, W / 4]`."""
+        fine = self.fine(torch.cat([images, previous, prior], 1))
+        middle = self.middle(fine)
+        middle = self.merge_middle(middle + interpolate(self.coarse(middle), scale_factor=2.0))
+        return self.merge_fine(fine + interpolate(middle, scale_factor=2.0))
 
 
 class _Residual(nn.Module):
