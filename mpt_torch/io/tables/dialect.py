@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpt_torch.io.tables.last_row import without_cut_row
 from mpt_torch.system.text import PLAIN, open_text
 
 MAX_WHOLE = 2.0**53
@@ -94,14 +95,17 @@ def whole_number(cell: str, decimal: str | None) -> float:
     return value
 
 
-def read_layout(path: Path, min_numbers: int = 3) -> Layout:
+def read_layout(path: Path, min_numbers: int = 3, may_be_cut: bool = False) -> Layout:
     """Look at a file's head. Its rows begin at the first line with `min_numbers` numbers, or with little else."""
     with open_text(path) as file:
-        first = file.readline(_HEAD).rstrip("\n")
+        head = file.readline(_HEAD)
+        first = head.rstrip("\n")
         clean = _CLEAN.fullmatch(first) if _SURE_POINT.search(first) else None
-        if clean and not _counts_up(row := split(first, clean[1])):
+        if clean and (head != first or not may_be_cut) and not _counts_up(row := split(first, clean[1])):
             return Layout(clean[1], first_row=row)
-        lines = [first, *file.read(_HEAD).split("\n")][:_SAMPLE]
+        head += file.read(_HEAD)
+        head = without_cut_row(head, path, first) if may_be_cut and not file.read(1) else head
+        lines = head.split("\n")[:_SAMPLE]
     if any("\0" in line for line in lines[:2]):
         raise ValueError(f"{path} is not a text file")
     delimiter = _delimiter(lines)

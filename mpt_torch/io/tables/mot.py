@@ -11,6 +11,7 @@ import numpy as np
 from mpt_torch.io.tables.class_columns import chunks_with_classes
 from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
 from mpt_torch.io.tables.cvat import read_cvat
+from mpt_torch.io.tables.extras import read_column
 from mpt_torch.io.tables.reading import Column, Table, open_table
 from mpt_torch.system.text import one_line
 
@@ -138,6 +139,14 @@ def read_result(path: Path) -> Result:
     return Result(tracks, times, names)
 
 
+def read_extras(path: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Read those of the columns `names` that a result has, each `[rows, ...]` in the order of `read_result`."""
+    if path.suffix.lower() == ".xml":
+        return {}
+    table = open_table(path, may_be_cut=True)
+    return {name: read_column(table, table.header.index(name)) for name in names if name in table.header}
+
+
 def read_tracks(path: Path) -> np.ndarray:
     """`[rows, 6 to 8]` frame, id, x1, y1, x2, y2, score, class, from results in any of our formats.
 
@@ -157,7 +166,7 @@ def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.n
     if path.suffix.lower() == ".xml":
         rows, labels = read_cvat(path)
         return rows, None, labels, True
-    table, names = open_table(path), dict[int, str]()
+    table, names = open_table(path, may_be_cut=True), dict[int, str]()
     found, box, in_mot_order = find_columns(table, ("frame", "id"))
     columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True)]
     columns += [Column(found[name]) for name in box]

@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from mpt_torch.io.tables.dialect import MAX_WHOLE, Layout, is_comment, number, read_layout, split, trimmed, whole_number
+from mpt_torch.io.tables.last_row import without_cut_row
 from mpt_torch.io.tables.vocabulary import Vocabulary
 from mpt_torch.system.text import PLAIN, one_line, open_text
 
@@ -45,12 +46,29 @@ class Table:
     headings: Sequence[Sequence[str]]  # lines that may name the columns
     width: int  # 0 without rows
     layout: Layout = field(default_factory=Layout)
+    may_be_cut: bool = False  # a half-written last row is left out
+
+    @property
+    def header(self) -> Sequence[str]:
+        """The last line before the rows."""
+        return self.headings[-1] if self.headings else ()
 
     def chunks(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
         """`[rows, len(columns)]` float64, in the file's order."""
         if self.width:
             reader = {".parquet": _parquet_chunks, ".jsonl": _json_chunks}.get(self.path.suffix.lower(), _text_chunks)
             yield from (chunk for chunk in reader(self, columns) if len(chunk))
+
+    def cells(self, index: int) -> Iterator[object]:
+        """A column of Parquet or JSON Lines, as Python's values."""
+        if self.width and self.path.suffix.lower() == ".parquet":
+            with _naming_damage(self.path), _open_parquet(self.path) as file:
+                for batch in file.iter_batches(4096, columns=[self.header[index]], use_threads=False):
+                    yield from batch.column(0).to_pylist()
+        elif self.width:
+            for first_line, block in _blocks(self):
+                lines = (pair for pair in enumerate(block.split("\n"), first_line) if pair[1].strip())
+                yield from (_record(text, f"{self.path}, line {line}").get(self.header[index]) for line, text in lines)
 
     def begins_blank(self, index: int) -> bool:
         """Whether the first row has nothing in a column of numbers."""
@@ -59,7 +77,7 @@ class Table:
         return any(np.isnan(rows[0, 0]) for rows in islice(self.chunks([Column(index, blank=np.nan)]), 1))
 
 
-def open_table(path: Path, min_numbers: int = 3) -> Table:
+def open_table(path: Path, min_numbers: int = 3, may_be_cut: bool = False) -> Table:
     """Read the head of a table. Text begins at the first line with `min_numbers` numbers."""
     if path.suffix.lower() == ".parquet":
         with _naming_damage(path), _open_parquet(path) as file:
@@ -68,15 +86,19 @@ def open_table(path: Path, min_numbers: int = 3) -> Table:
     if path.suffix.lower() == ".jsonl":
         with open_text(path) as file:
             line = next((line for line in iter(lambda: file.readline(BLOCK), "") if line.strip()), "{}")
-        names = list(_record(line, f"{path}, first line"))
-        return Table(path, [names] if names else [], len(names))
-    layout = read_layout(path, min_numbers)
-    return Table(path, [cells[layout.margin :] for cells in layout.headings], layout.width, layout)
+        line = without_cut_row(line, path, line) if may_be_cut and len(line) < BLOCK else line
+        names = list(_record(line or "{}", f"{path}, first line"))
+        return Table(path, [names] if names else [], len(names), may_be_cut=may_be_cut)
+    layout = read_layout(path, min_numbers, may_be_cut)
+    return Table(path, [cells[layout.margin :] for cells in layout.headings], layout.width, layout, may_be_cut)
 
 
-def _blocks(path: Path, skipped: int) -> Iterator[tuple[int, str]]:
+def _blocks(table: Table) -> Iterator[tuple[int, str]]:
     """Whole lines, with the number of the first."""
+    path, skipped = table.path, table.layout.skipped
     with open_text(path) as file:
+        first_line = file.readline(BLOCK)
+        file.seek(0)
         for _ in range(skipped):
             file.readline(BLOCK)
         line = skipped + 1
@@ -84,6 +106,9 @@ def _blocks(path: Path, skipped: int) -> Iterator[tuple[int, str]]:
             rest = file.readline(BLOCK)
             if len(rest) == BLOCK and not rest.endswith("\n"):
                 raise ValueError(f"{path} has a line of more than {BLOCK} characters")
+            if table.may_be_cut and not (block + rest).endswith("\n"):
+                yield line, without_cut_row(block + rest, path, first_line)
+                return  # what a writer adds from here on would begin in the middle of a row
             yield line, block + rest
             line += block.count("\n") + 1 if rest else 0
 
@@ -118,7 +143,7 @@ def _stack(table: pa.Table | pa.RecordBatch, columns: Sequence[Column], decimal:
 
 
 def _text_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
-    for line, block in _blocks(table.path, table.layout.skipped):
+    for line, block in _blocks(table):
         rows = _parse_quickly(block, table.layout, columns)
         yield _parse_slowly(block, line, table, columns) if rows is None else rows
 
@@ -192,7 +217,7 @@ def _json_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray
     from pyarrow.json import ReadOptions, read_json
 
     names = [table.headings[0][column.index] for column in columns]
-    for first_line, block in _blocks(table.path, 0):
+    for first_line, block in _blocks(table):
         try:
             rows = _stack(
                 read_json(pa.py_buffer(block.encode()), ReadOptions(use_threads=False, block_size=8 * BLOCK)).select(

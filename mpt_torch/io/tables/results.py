@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from mpt_torch.io.tables.cvat import is_cvat, write_cvat
+from mpt_torch.io.tables.extras import to_column, with_csv_extras, with_json_extras
 from mpt_torch.io.tables.reading import PARQUET_VERSION
 from mpt_torch.system.atomic import atomic_path
 
@@ -36,7 +36,7 @@ _SCHEMA = pa.schema(
     {PARQUET_VERSION[0]: str(PARQUET_VERSION[1])},
 )
 
-LIMIT = 1e9  # of a value's size; larger ones, like NaN, are not for this module
+LIMIT = 4e9  # of a value that `format_lines` takes: Unix time in microseconds still fits a float64
 _GROUP = 1000
 
 
@@ -47,7 +47,8 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         class_names: by class number. If there are any, every format but `mot` has them.
         frames: those that were looked at, from the video's first. CVAT needs them to end its tracks.
         size: the frames' height and width, which CVAT's file states.
-        extras: by name, an array `[any, ...]` like each that `write` will get. Parquet and JSON Lines hold them.
+        extras: by name, an array `[any, ...]` like each that `write` will get. Parquet and JSON Lines hold
+            those of floats, and CSV those with one float for each row.
     """
 
     def __init__(
@@ -65,6 +66,8 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         self._names = {} if format == "mot" else dict(class_names or {})
         self._frames, self._size = frames, size
         self._shapes = {name: extra.shape[1:] for name, extra in (extras or {}).items() if extra.dtype.kind == "f"}
+        if format not in ("parquet", "jsonl"):
+            self._shapes = {name: shape for name, shape in self._shapes.items() if format == "csv" and not shape}
         self._waiting = np.zeros((0, len(FIELDS) + sum(map(math.prod, self._shapes.values()))))
         self._whole = [np.zeros((0, 8))]  # CVAT's file goes track by track
         if format == "parquet":
@@ -72,11 +75,12 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
 
             schema = _SCHEMA.append(pa.field(NAME_FIELD, pa.string())) if self._names else _SCHEMA
             for name, shape in self._shapes.items():
-                schema = schema.append(pa.field(name, _nested(np.zeros((0, *shape))).type))
+                schema = schema.append(pa.field(name, to_column(np.zeros((0, *shape))).type))
             repeated = ["frame", "time", "id", "class", NAME_FIELD]
             self._parquet = ParquetWriter(self._file, schema, use_dictionary=repeated)
         elif format == "csv":
-            self._file.write(f"{','.join([*FIELDS, NAME_FIELD] if self._names else FIELDS)}\n".encode())
+            header = [*FIELDS, *[NAME_FIELD] * bool(self._names), *self._shapes]
+            self._file.write(f"{','.join(header)}\n".encode())
 
     def write(
         self, tracks: np.ndarray, times: np.ndarray | None = None, extras: Mapping[str, np.ndarray] | None = None
@@ -98,7 +102,9 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
             if self._format != "parquet":
                 text = _text(columns, self._format)
                 text = _with_names(text, columns["class"], self._names, self._format) if self._names else text
-                self._file.write(_with_extras(text, riders) if riders and self._format == "jsonl" else text)
+                if riders:
+                    text = (with_json_extras if self._format == "jsonl" else with_csv_extras)(text, riders)
+                self._file.write(text)
                 continue
             columns.setdefault("time", np.full(rows.shape[1], np.nan))
             parts = [*(columns[name] for name in FIELDS), *(extra.reshape(len(extra), -1) for extra in riders.values())]
@@ -115,7 +121,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
             arrays.append(pa.array(map(self._names.get, rows[:, FIELDS.index("class")].tolist()), pa.string()))
         start = len(FIELDS)
         for shape in self._shapes.values():
-            arrays.append(_nested(rows[:, start : (start := start + math.prod(shape))].reshape(-1, *shape)))
+            arrays.append(to_column(rows[:, start : (start := start + math.prod(shape))].reshape(-1, *shape)))
         self._parquet.write_table(pa.Table.from_arrays(arrays, schema=self._parquet.schema))
 
     def flush(self) -> None:
@@ -176,32 +182,17 @@ def _with_names(text: bytes, classes: np.ndarray, names: Mapping[int, str], form
     return b"".join([line + ends[label] for line, label in zip(lines, labels, strict=False)])
 
 
-def _nested(extra: np.ndarray) -> pa.Array:
-    """Turn `[rows, ...]` into a column of lists, with nulls for NaN."""
-    column = pa.array(extra.astype(np.float32).ravel(), from_pandas=True)
-    for size in extra.shape[:0:-1]:
-        column = pa.FixedSizeListArray.from_arrays(column, size)
-    return column
-
-
-def _with_extras(text: bytes, extras: Mapping[str, np.ndarray]) -> bytes:
-    """Add to each line of JSON its row of each of the `extras` `[rows, ...]`."""
-    rows = zip(*(extra.astype(float).round(3).tolist() for extra in extras.values()), strict=True)
-    ends = (json.dumps(dict(zip(extras, row, strict=True)), separators=(",", ":")) for row in rows)
-    ends = (re.sub(r"NaN|-?Infinity", "null", end) for end in ends)
-    return b"".join(line[:-1] + f",{end[1:]}\n".encode() for line, end in zip(text.splitlines(), ends, strict=True))
-
-
 def write_tracks(
     path: Path,
     tracks: np.ndarray,
     format: str = "mot",
     times: np.ndarray | None = None,
     class_names: Mapping[int, str] | None = None,
+    extras: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write a whole result, or nothing. The arguments are `TrackWriter`'s."""
-    with atomic_path(path) as partial, TrackWriter(partial, format, class_names) as writer:
-        writer.write(tracks, times)
+    with atomic_path(path) as partial, TrackWriter(partial, format, class_names, extras=extras) as writer:
+        writer.write(tracks, times, extras)
 
 
 def find_result(folder: Path, name: str) -> Path | None:

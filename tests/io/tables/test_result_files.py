@@ -110,3 +110,40 @@ def test_a_sequence_folder_reads_back_exactly_also_after_a_resume(tmp_path, stri
     np.testing.assert_array_equal(np.load(source.embeddings), embeddings)
     np.testing.assert_array_equal(mot.read_warps(source.warps)[::stride], warps)
     np.testing.assert_array_equal(mot.read_times(source.times)[::stride], times)
+
+
+@pytest.mark.parametrize("format", TABLES)
+def test_extras_and_unix_times_come_back(tmp_path, format):
+    tracks, times = random_tracks(30), 1_772_348_400.123456 + np.arange(30) // 10 / 30
+    extras = {"x_m": 5_400_000.125 + np.arange(30.0), "keypoints": np.arange(30 * 6.0).reshape(30, 2, 3)}
+    extras["x_m"][[0, 7]] = extras["keypoints"][3] = np.nan
+    write_tracks(path := tmp_path / f"a{SUFFIXES[format]}", tracks, format, times, {0: "a, b"}, extras)
+    read = mot.read_extras(path, ["x_m", "y_m", "keypoints"])
+    assert list(read) == {"mot": [], "csv": ["x_m"]}.get(format, list(extras))
+    for name, extra in read.items():
+        np.testing.assert_array_equal(extra, extras[name])
+    if format != "mot":
+        np.testing.assert_allclose(mot.read_result(path).times, times, rtol=0, atol=1e-6)
+    if format == "csv":
+        assert path.read_text().startswith(",".join([*FIELDS, "class_name", "x_m"]) + "\n")
+
+
+@pytest.mark.filterwarnings("ignore:the last row")
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize(
+    ("format", "names", "metres"), [("mot", 0, 0), ("jsonl", 1, 1), ("csv", 0, 0), ("csv", 1, 0), ("csv", 1, 1)]
+)
+def test_a_half_written_last_row_is_left_out(tmp_path, format, names, metres, count):
+    tracks, path = random_tracks(count), tmp_path / f"a{SUFFIXES[format]}"
+    extras = {"x_m": np.arange(count) + 10.5} if metres else {}
+    write_tracks(path, tracks, format, tracks[:, 0], dict(enumerate(["person", "car", "bus"])) if names else {}, extras)
+    text, whole = path.read_text(), mot.read_result(path)
+    start = text.rfind("\n", 0, -1) + 1
+    for stop in range(start + 1, len(text) - 1 if count > 1 else start + 20):
+        path.write_text(text[:stop])
+        with pytest.warns(UserWarning, match="only half written"):
+            result = mot.read_result(path)
+        np.testing.assert_array_equal(result.tracks, whole.tracks[:-1])
+        assert all(len(extra) == count - 1 for extra in mot.read_extras(path, extras).values())
+    path.write_text(text[:-1])
+    np.testing.assert_array_equal(mot.read_result(path).tracks, whole.tracks)
