@@ -1,0 +1,95 @@
+"""What a detector may give beside a box, and how that moves when the box does."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+KEYPOINTS = "keypoints"  # [M, K, 3] x, y, confidence
+CORNERS = "corners"  # [M, 4, 2] of a rotated box, in order round it
+MASKS = "masks"  # [M] of `Mask`, or None where a detection has none
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """An object's pixels, kept small: a hundred masks the size of a 1080p frame would take 200 MB.
+
+    Attributes:
+        patch: `[h, w]` bool, or logits that are positive on the object.
+        box: x1, y1, x2, y2 of the part of the frame that the patch covers.
+    """
+
+    patch: np.ndarray
+    box: tuple[float, ...]
+
+    @classmethod
+    def of(cls, pixels: np.ndarray) -> "Mask":
+        """Cut the object out of a whole frame's `[H, W]` bool."""
+        rows, columns = np.flatnonzero(pixels.any(1)), np.flatnonzero(pixels.any(0))
+        if not len(rows):
+            return cls(np.zeros((1, 1), bool), (0, 0, 0, 0))
+        left, top, right, bottom = int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1
+        return cls(pixels[top:bottom, left:right].copy(), (left, top, right, bottom))
+
+    def paint(self, canvas: np.ndarray) -> None:
+        """Set the object's pixels in `canvas` `[H, W]` bool, with bilinear interpolation."""
+        values, places = self.patch - np.float32(0.5 if self.patch.dtype == bool else 0), []
+        for axis, (low, high) in enumerate((self.box[1::2], self.box[::2])):
+            first, last = (int(np.clip(np.ceil(edge - 0.5), 0, canvas.shape[axis])) for edge in (low, high))
+            if last <= first:
+                return
+            size = values.shape[axis]
+            at = ((np.arange(first, last) + 0.5 - low) * size / (high - low) - 0.5).clip(0, size - 1)
+            below, share = at.astype(int), np.expand_dims(at % 1, 1 - axis).astype(np.float32)
+            values = values.take(below, axis) * (1 - share) + values.take(below + 1, axis, mode="clip") * share
+            places.append(slice(first, last))
+        canvas[tuple(places)] = values > 0
+
+
+def mask_array(masks: Sequence[Mask]) -> np.ndarray:
+    """Make the `[M]` array in which masks ride along."""
+    return np.fromiter(masks, object, len(masks))
+
+
+def moved(
+    extras: Mapping[str, np.ndarray], left: float, top: float, scale: float | Sequence[float] = 1.0
+) -> dict[str, np.ndarray]:
+    """Take extras from the pixels of a crop to those of its frame: x becomes x * scale + left. `scale` may be x, y."""
+    result, factors, shift = dict(extras), np.broadcast_to(scale, 2), np.array([left, top])
+    for name in extras.keys() & {KEYPOINTS, CORNERS}:
+        result[name] = points = extras[name].copy()
+        points[..., :2] = points[..., :2] * factors + shift
+    if MASKS in extras:
+        result[MASKS] = mask_array(
+            [
+                mask and Mask(mask.patch, tuple((np.reshape(mask.box, (2, 2)) * factors + shift).flat))
+                for mask in extras[MASKS]
+            ]
+        )
+    return result
+
+
+def joined(parts: Sequence[Mapping[str, np.ndarray]], counts: Sequence[int]) -> dict[str, np.ndarray]:
+    """Concatenate the extras of groups of `counts` detections. What a group lacks is NaN, None or 0."""
+    result = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        like = max((part[name] for part in parts if name in part), key=len)
+        blank = {"f": np.nan, "O": None}.get(like.dtype.kind, 0)
+        result[name] = np.concatenate(
+            [
+                part[name] if name in part and count else np.full((count, *like.shape[1:]), blank, like.dtype)
+                for part, count in zip(parts, counts, strict=True)
+            ]
+        )
+    return result
+
+
+def with_whole_masks(extras: Mapping[str, np.ndarray], height: int, width: int) -> dict[str, np.ndarray]:
+    """Turn the masks among `extras` into `[M, H, W]` bool, as other libraries have them."""
+    if MASKS not in extras or extras[MASKS].dtype != object:
+        return dict(extras)
+    canvases = np.zeros((len(extras[MASKS]), height, width), bool)
+    for mask, canvas in zip(extras[MASKS], canvases, strict=True):
+        if mask:
+            mask.paint(canvas)
+    return {**extras, MASKS: canvases}
