@@ -49,6 +49,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         size: the frames' height and width, which CVAT's file states.
         extras: by name, an array `[any, ...]` like each that `write` will get. Parquet and JSON Lines hold
             those of floats, and CSV those with one float for each row.
+        append: go on in a text file that has the same columns and ends with a whole row.
     """
 
     def __init__(
@@ -59,10 +60,13 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         frames: range | None = None,
         size: tuple[int, int] | None = None,
         extras: Mapping[str, np.ndarray] | None = None,
+        append: bool = False,
     ) -> None:
         if format not in SUFFIXES:
             raise ValueError(f"unknown format {format!r}; it is one of {', '.join(SUFFIXES)}")
-        self._format, self._file = format, path.open("wb")
+        if append and format not in _LINES:
+            raise ValueError(f"a file in the format {format} cannot be added to")
+        self._format, self._file = format, path.open("ab" if append else "wb")
         self._names = {} if format == "mot" else dict(class_names or {})
         self._frames, self._size = frames, size
         self._shapes = {name: extra.shape[1:] for name, extra in (extras or {}).items() if extra.dtype.kind == "f"}
@@ -78,7 +82,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
                 schema = schema.append(pa.field(name, to_column(np.zeros((0, *shape))).type))
             repeated = ["frame", "time", "id", "class", NAME_FIELD]
             self._parquet = ParquetWriter(self._file, schema, use_dictionary=repeated)
-        elif format == "csv":
+        elif format == "csv" and not self._file.tell():
             header = [*FIELDS, *[NAME_FIELD] * bool(self._names), *self._shapes]
             self._file.write(f"{','.join(header)}\n".encode())
 
