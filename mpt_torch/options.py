@@ -137,6 +137,12 @@ class NetworkOptions:
         "looks at a larger picture. Other options override what it chooses.",
         default="balanced",
     )
+    look: Literal["auto", "all"] = _option(
+        SPEED,
+        "auto spends the detector's time where there is something to find; all looks at every frame whole, "
+        "at the profile's size.",
+        default="auto",
+    )
     # Like the device, these two change only the rounding.
     engine: Literal["auto", "onnx", "torch"] = _option(
         SPEED, "What runs the built-in networks. onnx runs them on the CPU.", shapes_results=False, default="auto"
@@ -148,6 +154,14 @@ class NetworkOptions:
 class RunOptions:
     """What is read and written, and where the work is done."""
 
+    # Only some of what a site file says shapes results, and that counts for each source by itself.
+    site: Path | None = _option(
+        SOURCES,
+        "A site file: the cameras, their recordings, clocks and ground, and the areas to ignore.",
+        "FILE",
+        shapes_results=False,
+    )
+    recording: bool = _of_jobs(SOURCES, "Take the videos of each folder as the pieces of one recording.", default=False)
     detections: Path | None = _of_jobs(
         SOURCES,
         "Stored detections for the videos: a file for the one video, or a folder of files named after them. "
@@ -164,6 +178,7 @@ class RunOptions:
         RESULTS, "The format of the results.", default="mot"
     )
     render: bool = _of_jobs(RESULTS, "Also draw the tracks, in OUTPUT/<name>.mp4.", default=False)
+    blur: bool = _of_jobs(RESULTS, "Hide everybody who was detected in the videos of --render.", default=False)
     device: str = _option(SPEED, "auto, cpu, cuda, cuda:1, ...", shapes_results=False, default="auto")
     compile: bool | None = _option(SPEED, "Compile the step.", shown="where it pays", shapes_results=False)
     batch: int | None = _of_jobs(SPEED, "The most videos at once.", "N", least=1)

@@ -15,6 +15,7 @@ LAYERS = [
     ["io.tables"],
     ["io.video"],
     ["io.sources"],
+    ["sites"],
     ["io"],
     ["vision"],
     ["engines"],
@@ -22,6 +23,7 @@ LAYERS = [
     ["streams"],
     ["archive"],
     ["evaluation", "analytics"],
+    ["service"],
     ["training"],
     ["cli"],
 ]

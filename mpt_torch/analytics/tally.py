@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpt_torch.analytics.events import MARGIN, Anchor, Paths, find_crossings, find_visits, paths_of
-from mpt_torch.analytics.regions import Regions
 from mpt_torch.analytics.results import Result
+from mpt_torch.sites.regions import Regions
 
 Row = dict[str, Any]
 DIRECTIONS = ("left", "right")

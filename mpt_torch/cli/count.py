@@ -46,8 +46,8 @@ def command(
     Example: mpt count results -o counts --line door=320,0,320,360 --zone till=0,200,200,200,200,360,0,360
     """
     from mpt_torch.analytics.counting import chosen_regions, count_results
-    from mpt_torch.analytics.regions import parse_options
     from mpt_torch.analytics.tally import Rules
+    from mpt_torch.sites.regions import parse_options
 
     plan = chosen_regions(parse_options("line", line or []), parse_options("zone", zone or []), regions)
     overview = count_results(results, output, plan, Rules(anchor, margin, interval, frame_rate), videos or [], pictures)

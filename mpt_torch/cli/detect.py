@@ -10,8 +10,10 @@ from mpt_torch.cli.jobs import run_archive
 from mpt_torch.cli.options import Output, tracking_options
 from mpt_torch.options import RESULTS, NetworkOptions, RunOptions
 
+_OF_TRACKING = ("tracked_box", "detections", "format", "render", "blur", "compile", "site", "recording")
 
-@tracking_options(NetworkOptions, RunOptions, without=("tracked_box", "detections", "format", "render", "compile"))
+
+@tracking_options(NetworkOptions, RunOptions, without=_OF_TRACKING)
 def command(
     sources: Annotated[list[Path], Argument(help="Videos, image or sequence folders, or folders of them.")],
     output: Output,

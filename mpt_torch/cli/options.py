@@ -7,7 +7,7 @@ from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from mpt_torch.options import RESULTS, declared, flag_name
 
@@ -56,6 +56,12 @@ def chosen_device(name: str) -> str:
     if name == "auto" and device != "cpu":
         print(f"Running on {device}, because {reason}.", file=sys.stderr)
     return device
+
+
+def typed_options(options: dict[str, Any], context: Context) -> dict[str, Any]:
+    """Keep the options that were typed, since only those overrule a site file's `track`."""
+    origins = {name: context.get_parameter_source(name) for name in options}
+    return {name: options[name] for name, origin in origins.items() if origin and origin.name != "DEFAULT"}
 
 
 def tracking_options(*models: type, without: Collection[str] = ()) -> Callable[[Command], Command]:

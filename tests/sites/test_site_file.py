@@ -1,7 +1,7 @@
 import pytest
 
 from mpt_torch.analytics.counting import count_tracks
-from mpt_torch.analytics.regions import read_regions
+from mpt_torch.sites.site_file import read_regions
 from tests.support.mutation import capped, check_parser
 
 TEXT = """\
