@@ -212,6 +212,7 @@ class Settings(BaseModel):
     min_length: float = _number(30.0, "Tracks that were seen for fewer frames are not interpolated.")
     gsi_tau: float = _number(12.0, "Smoothness of Gaussian smoothed interpolation (tau).", ge=1, le=100)
     aflink_weights: str | None = Field(None, description="A file from `mpt train aflink`, in place of ours.")
+    link_weights: str | None = Field(None, description="A file from `mpt train link`, in place of ours.")
 
     @field_validator("*", mode="before")
     @classmethod
@@ -273,7 +274,7 @@ class Settings(BaseModel):
 
     def structure(self) -> dict[str, Any]:
         """The settings that choose the step's code."""
-        return self.model_dump(exclude={*NUMERIC, "post", "aflink_weights"})
+        return self.model_dump(exclude={*NUMERIC, "post", "aflink_weights", "link_weights"})
 
 
 NUMERIC = tuple(name for name, field in Settings.model_fields.items() if field.annotation is float)
