@@ -1,6 +1,7 @@
 """What post-processing reads besides the tracks, and what holds of the results by that evidence."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,8 @@ class Evidence:
         warps: `[T, 3, 3]`; row i leads into frame `first_frame + i`.
         first_frame: None for 1, or for the lowest frame of `detections` if that is less.
         intervals: `[T]` like `warps`, the time between frames in frames of the nominal rate; None where it is even.
+        picture_of: gives the RGB image `[H, W, 3]` of a frame's number, or None. It is called only a few times.
+        notes: post-processing adds a plain sentence for each thing that the user should know.
     """
 
     detections: np.ndarray
@@ -29,6 +32,8 @@ class Evidence:
     first_frame: int | None = None
     stride: int = 1
     intervals: np.ndarray | None = None
+    picture_of: Callable[[int], np.ndarray | None] | None = None
+    notes: list[str] = field(default_factory=list)
 
     @property
     def origin(self) -> float:

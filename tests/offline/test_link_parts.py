@@ -44,7 +44,7 @@ def test_the_links_are_the_best_set(window, share, seed, monkeypatch):
     gaps = ends - random.integers(0, 5, 400) - ends[:, None]
     gains = random.uniform(-5, 10, gaps.shape).round(seed) * ((gaps > 0) & (gaps <= 6))
     earlier, later = gains.nonzero()
-    previous = matching.predecessors(candidates.Links(earlier, later, gains[earlier, later]), ends, 6)
+    previous = matching.predecessors(matching.Links(earlier, later, gains[earlier, later]), ends, 6)
     joined = np.flatnonzero(previous != np.arange(400))
     assert len(set(previous[joined])) == len(joined)
     assert (gains[previous[joined], joined] > 0).all()

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from mpt_torch.offline.evidence import Evidence, with_majority_labels
-from mpt_torch.offline.link.clutter import without_clutter, without_fixtures, without_flashes
+from mpt_torch.offline.link.clutter import without_clutter, without_flashes
 from mpt_torch.offline.link.completion import extend, fill, spare_detections
 from mpt_torch.offline.link.paths import Camera, Paths
 from mpt_torch.offline.link.relinking import relink
 from mpt_torch.offline.link.returns import join_returns
 from mpt_torch.offline.link.smoothing import smooth
-from mpt_torch.offline.rows import BOX, ID, SOURCE
+from mpt_torch.offline.link.standing import join_standing, without_fixtures
+from mpt_torch.offline.rows import BOX, ID, SOURCE, new_track
 from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.settings import Settings, is_auto
 
@@ -24,10 +25,14 @@ def link(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarray
     if len(evidence.detections):
         rows = _as_detected(rows, evidence.detections)
     rows = with_majority_labels(rows, evidence.detections)
-    if Paths(rows, Camera(evidence, rows[:, BOX]), evidence, settings).moves_vertically:
+    paths = Paths(rows, Camera(evidence, rows[:, BOX]), evidence, settings)
+    if paths.moves_vertically:
         rows = _turned(_mend(_turned(rows), settings, _turned_evidence(evidence)))
     else:
         rows = _mend(rows, settings, evidence)
+    if is_auto(settings.birth_score):
+        rows = without_fixtures(paths.of(rows))
+        rows[:, ID] = np.append(1, 1 + new_track(rows).cumsum())
     return with_majority_labels(rows, evidence.detections)
 
 
@@ -37,9 +42,8 @@ def _mend(rows: np.ndarray, settings: Settings, evidence: Evidence) -> np.ndarra
     rows = relink(follow(rows), embeddings)
     kept = without_clutter(rows, evidence.stride, settings.frame_rate)
     kept = without_flashes(kept, evidence.stride, settings.frame_rate)
-    if is_auto(settings.birth_score):
-        kept = without_fixtures(follow(kept))
     detected = follow(kept)
+    detected = detected.of(join_standing(detected, embeddings))
     whole = follow(fill(extend(detected, spare_detections(rows, settings, evidence)), detected))
     rows = whole.rows
     rows[:, ID], rows[:, BOX] = whole.track + 1, smooth(whole, detected).T

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpt_torch.offline.link.matching import Links
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Heading, Paths, X
 from mpt_torch.offline.rows import LABEL
 
@@ -24,14 +25,6 @@ _GROWTH = 0.25  # the variance grows as this power of the gap
 
 _GATE = 4.0  # scales within which a pair is scored at all
 _BLOCK = 96  # ends compared at once
-
-
-class Links(NamedTuple):
-    """P pairs of pieces, in the order of the frames in which the earlier ones end."""
-
-    earlier: np.ndarray
-    later: np.ndarray
-    gain: np.ndarray  # the log odds of one person against two
 
 
 class _Side(NamedTuple):

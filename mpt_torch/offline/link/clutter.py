@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from mpt_torch.offline.link.paths import BOTTOM, TOP, WIDTH, Paths, X
-from mpt_torch.offline.rows import FRAME, SCORE, new_track, run_lengths
+from mpt_torch.offline.rows import FRAME, LABEL, SCORE, new_track, run_lengths
 
 _BRIEF = 1.5  # seconds, or a quarter of a short clip
-_FAINT = 0.85  # times the mean score of the video's tracks
+_FAINT = 0.85  # times the mean score of the video's tracks of that class
 _TRAILING = 0.6  # likewise
 _FLASH = 0.08  # seconds
-_ROOTED = 0.08  # the deviation of a fixture's place, in its own size
-_UNLIKE, _FAINTER = 1.8, 0.25  # under the mean score of the tracks that move: in deviations, and as a share of it
 
 
 def without_clutter(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndarray:
     """Drop the tracks that are both brief and faint for this video, and the very faint rows at which one is lost."""
     starts, lengths = run_lengths(new_track(rows))
-    scores = rows[:, SCORE] / (rows[:, SCORE].mean() or 1)
+    totals, label = np.add.reduceat(rows[:, SCORE], starts), np.unique(rows[starts, LABEL], return_inverse=True)[1]
+    usual = np.bincount(label, totals) / np.bincount(label, lengths)
+    scores = rows[:, SCORE] / np.repeat(usual[label].clip(1e-6), lengths)
     ends = rows[starts + lengths - 1, FRAME]
     span = ends.max() - rows[starts, FRAME].min()
     brief = lengths * stride < min(_BRIEF * frame_rate, span / 4)
@@ -37,21 +36,3 @@ def without_flashes(rows: np.ndarray, stride: int, frame_rate: float) -> np.ndar
     first, last = rows[starts, FRAME], rows[starts + lengths - 1, FRAME]
     flash = (longest * stride < _FLASH * frame_rate) & (lengths * stride < frame_rate / 2)
     return rows.compress(np.repeat(~(flash & (first > first.min()) & (last < last.max())), lengths), 0)
-
-
-def without_fixtures(paths: Paths) -> np.ndarray:
-    """Drop the tracks that never move and score far under those that move: a post, a tripod, a coat on a hook.
-
-    The tracker takes each frame for new evidence, but the same picture again says nothing new.
-    """
-    rows, starts, lengths = paths.rows, paths.starts, paths.lengths
-    centres = np.array([paths.steady[X], (paths.steady[TOP] + paths.steady[BOTTOM]) / 2])
-    centres -= np.repeat(np.add.reduceat(centres, starts, 1) / lengths, lengths, 1)
-    strays = np.add.reduceat((centres / [paths.places[WIDTH], paths.heights]) ** 2, starts, 1).max(0) / lengths
-    still = strays < _ROOTED**2
-    if still.all():
-        return rows
-    moving = rows[np.repeat(~still, lengths), SCORE]
-    least = moving.mean() - max(_UNLIKE * moving.std(), _FAINTER * moving.mean())
-    faint = np.add.reduceat(rows[:, SCORE], starts) < least * lengths
-    return rows.compress(np.repeat(~(still & faint), lengths), 0)

@@ -7,6 +7,7 @@ from mpt_torch.offline.interpolation import interpolate
 from mpt_torch.offline.link.candidates import horizon
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Paths, X, to_boxes
+from mpt_torch.offline.link.standing import stood_through
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths, spread
 from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
@@ -84,6 +85,7 @@ def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
     wanted = np.zeros(len(gaps), bool)
     wanted[at] = np.diff(paths.evidence.times(rows[:, FRAME]))[at] <= longest.clip(2 * paths.stride, horizon(paths))
     wanted[at] |= gaps[at] <= paths.stride
+    wanted[at] |= stood_through(paths.of(rows), at)
     filled, new, before = interpolate(rows, wanted, paths.evidence.times)
     if paths.camera.moves:  # the line is straight over the ground, not in the image
         start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]

@@ -1,11 +1,35 @@
 """The best set of links, in time linear in their number."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mpt_torch.offline.link.candidates import Links
+from mpt_torch.offline.link.paths import Paths
+from mpt_torch.offline.rows import ID, spread
 
 _WINDOW = 512  # the fewest ends that one solve decides
 _RESOLUTION = 1024  # gains become whole numbers, so that rounding decides nothing
+
+
+class Links(NamedTuple):
+    """P pairs of pieces, in the order of the frames in which the earlier ones end."""
+
+    earlier: np.ndarray
+    later: np.ndarray
+    gain: np.ndarray  # what joining them is worth
+
+
+def joined(paths: Paths, firsts: np.ndarray, lengths: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """The rows by track, where each piece of `lengths` rows from `firsts` follows its `previous` one: all `[T]`."""
+    roots = previous
+    while ((above := roots[roots]) != roots).any():
+        roots = above
+    begins = paths.frames[firsts]
+    order = np.lexsort((begins, roots, begins[roots]))
+    piece, place = spread(lengths[order])
+    rows = paths.rows.take(firsts[order][piece] + place, 0)
+    rows[:, ID] = np.cumsum(roots[order] == order)[piece]
+    return rows
 
 
 def predecessors(links: Links, end_frames: np.ndarray, horizon: float) -> np.ndarray:

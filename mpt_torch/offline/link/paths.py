@@ -81,29 +81,48 @@ class Paths:
 
     def __init__(self, rows: np.ndarray, camera: Camera, evidence: Evidence, settings: Settings) -> None:
         self.rows, self.camera, self.stride, self.frame_rate = rows, camera, evidence.stride, settings.frame_rate
-        self.evidence = evidence
+        self.evidence, self.settings = evidence, settings
         self.frames, self.boxes = rows[:, FRAME].copy(), rows[:, BOX].T.copy()
         self.times = evidence.times(self.frames)
         self.breaks = new_track(rows)
         self.starts, self.lengths = run_lengths(self.breaks)
+        self.lasts = self.starts + self.lengths - 1
         self.track = np.repeat(np.arange(len(self.starts)), self.lengths)
         self.heights = self.boxes[3] - self.boxes[1]
         x1, y1, x2, y2 = self.boxes
         self.places = np.array([(x1 + x2) / 2, y1, y2, x2 - x1])
 
+    def of(self, rows: np.ndarray) -> "Paths":
+        """Other `rows` of the same video."""
+        return self if rows is self.rows else Paths(rows, self.camera, self.evidence, self.settings)
+
     def centres(self, at: np.ndarray | slice) -> np.ndarray:
         """`[2, N]` of the rows `at`."""
         return np.array([self.places[X][at], self.places[TOP][at] + self.heights[at] / 2])
 
+    def along(self, at: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows so many `steps` from the rows `at`, stopping at their tracks' ends, and whether they got so far."""
+        wanted, track = at + steps, self.track[at]
+        near = np.minimum(np.maximum(wanted, self.starts[track]), self.lasts[track])
+        return near, near == wanted
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        """`[2, R]` what the camera has added to x and y. Only differences within a track mean anything."""
+        drift = np.zeros((2, len(self.frames)))
+        if self.camera.moves:
+            shifts = self.camera.shift(self.frames[:-1], self.frames[1:], self.centres(slice(-1)))
+            shifts[:, self.starts[1:] - 1] = 0
+            shifts.cumsum(1, out=drift[:, 1:])
+        return drift
+
     @cached_property
     def steady(self) -> np.ndarray:
-        """`[4, R]` the places less what the camera has added. Only differences within a track mean anything."""
+        """`[4, R]` the places less the `drift`."""
         if not self.camera.moves:
             return self.places
-        shifts = self.camera.shift(self.frames[:-1], self.frames[1:], self.centres(slice(-1)))
-        shifts[:, self.starts[1:] - 1] = 0
         steady = self.places.copy()
-        steady[:WIDTH, 1:] -= shifts.cumsum(1)[AXES]
+        steady[:WIDTH] -= self.drift[AXES]
         return steady
 
     def _strides(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
@@ -163,12 +182,10 @@ class Paths:
         steps = np.arange(_CONTEXT + 1)
         beyond = min(max(2.5 * memory / self.stride - _CONTEXT, 0), 1e6)
         steps = (steps + beyond * (steps / _CONTEXT) ** 2).round().astype(np.int64)[:, None]
-        wanted = at + direction * steps[:-1]
-        track = self.track[at]
-        near = wanted.clip(self.starts[track], self.starts[track] + self.lengths[track] - 1)
+        near, inside = self.along(at, direction * steps[:-1])
         times = self.times[near] - self.times[at]
         trust = np.log(self.rows[:, SCORE][near].clip(0.01, 1)) * _SCORE_POWER
-        return near, times, (near == wanted) * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)
+        return near, times, inside * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)
 
     def heading(self, at: np.ndarray, direction: int) -> Heading:
         """Fit a line to the `context` of each row `at` `[N]`."""

@@ -4,10 +4,10 @@ import numpy as np
 
 from mpt_torch.offline.link.appearance import MAX_LOG_ODDS, Appearance
 from mpt_torch.offline.link.candidates import candidate_links, horizon
-from mpt_torch.offline.link.matching import predecessors
+from mpt_torch.offline.link.matching import joined, predecessors
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import Paths
-from mpt_torch.offline.rows import ID, run_lengths, spread
+from mpt_torch.offline.rows import run_lengths
 
 _BRIEF = 0.6  # seconds
 _NEAR = 0.3  # IoU
@@ -37,19 +37,6 @@ def _uncut(paths: Paths, firsts: np.ndarray, previous: np.ndarray) -> np.ndarray
     brief |= paths.frames[start] - paths.frames[start - 1] <= paths.stride
     alone = (previous[1:] == pieces[1:]) & ~followed[:-1] & ~paths.breaks[start - 1] & brief
     return np.append(previous[:1], np.where(alone, pieces[:-1], previous[1:]))
-
-
-def joined(paths: Paths, firsts: np.ndarray, lengths: np.ndarray, previous: np.ndarray) -> np.ndarray:
-    """The rows by track, where each piece of `lengths` rows from `firsts` follows its `previous` one: all `[T]`."""
-    roots = previous
-    while ((above := roots[roots]) != roots).any():
-        roots = above
-    begins = paths.frames[firsts]
-    order = np.lexsort((begins, roots, begins[roots]))
-    piece, place = spread(lengths[order])
-    rows = paths.rows.take(firsts[order][piece] + place, 0)
-    rows[:, ID] = np.cumsum(roots[order] == order)[piece]
-    return rows
 
 
 def doubtful_joints(paths: Paths) -> np.ndarray:

@@ -4,10 +4,8 @@ import numpy as np
 import torch
 from torch.nn.functional import normalize
 
-from mpt_torch.offline.link.candidates import Links
-from mpt_torch.offline.link.matching import predecessors
+from mpt_torch.offline.link.matching import Links, joined, predecessors
 from mpt_torch.offline.link.paths import Paths
-from mpt_torch.offline.link.relinking import joined
 from mpt_torch.offline.rows import LABEL, SOURCE
 from mpt_torch.tracking.settings import Settings
 
@@ -19,7 +17,7 @@ _USUAL_SIMILARITIES = (0.88, 0.58)  # of one person and of two; they count as on
 
 def join_returns(paths: Paths, embeddings: np.ndarray, settings: Settings) -> np.ndarray:
     """The rows by track, after each track has taken the id of an earlier one that looks as a track does like itself."""
-    firsts, lasts = paths.starts, paths.starts + paths.lengths - 1
+    firsts, lasts = paths.starts, paths.lasts
     halves = _halves(paths, embeddings)
     looks, (same, other) = _unit(halves.sum(1)), _similarities(halves, paths.times[firsts], paths.times[lasts])
     looks[paths.lengths < _KNOWN * paths.frame_rate] = 0
