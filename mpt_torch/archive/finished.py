@@ -46,6 +46,8 @@ def request_of(job: Job) -> Request:
     named = {name: values[name] for name in (changes.keys() if config.preset is None else config.named)}
     uses_aflink = values["aflink_weights"] and "aflink" in job.post
     weights = {"aflink_weights": _weights_stamp(values["aflink_weights"]) if uses_aflink else None}
+    if values.get("link_weights") and "link" in job.post:
+        weights["link_weights"] = _weights_stamp(values["link_weights"])
 
     def earlier(name: str, settings: dict[str, Any]) -> list[str]:
         base, rest = _released_presets()["base"], {key: value for key, value in options.items() if key != "stride"}
@@ -170,7 +172,8 @@ def withdraw(job: Job, source: Source) -> None:
 
 def is_drawn(job: Job, source: Source, record: Record) -> bool:
     """Tell whether the job needs no drawn video for a finished result, or has it."""
-    return all(_is_as_recorded(job, record, target.name) for target in job.targets(source)[1:])
+    drawn = job.targets(source)[1:]
+    return all(record.blurred == job.blur and _is_as_recorded(job, record, target.name) for target in drawn)
 
 
 def adopt_earlier_results(job: Job, task: Task) -> None:

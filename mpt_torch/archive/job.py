@@ -1,12 +1,13 @@
 """What a job is to do, and what that means for each source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.offline.pipeline import parse_post
+from mpt_torch.sites.site_file import Camera, Site
 from mpt_torch.streams.options import TrackOptions
 
 
@@ -23,6 +24,11 @@ class Job(TrackOptions):
     """The options of `mpt track` or `mpt detect`. A cluster's workers get a copy, so its paths are absolute."""
 
     tracks: bool = True  # false for `mpt detect`, which only stores what it saw
+    site_file: Site = field(default_factory=Site)  # the content of `site`
+
+    def camera(self, source: Source) -> Camera:
+        """Give what the site file says of a source."""
+        return self.site_file.camera(source.name)
 
     @property
     def post(self) -> list[str]:

@@ -125,6 +125,7 @@ def _record(
         count=count,
         notes=video.reader.notes,
         provenance=provenance,
+        blurred=job.blur,
     )
     write_record(job, source, record)
 

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.mot import Result, read_result, read_times
 from mpt_torch.io.video.frames import IMAGE_SUFFIXES
+from mpt_torch.io.video.pieces import Recording
 from mpt_torch.system.listing import children
 from mpt_torch.system.replacing import HIDDEN
 from mpt_torch.tracking.columns import Track
@@ -85,6 +87,36 @@ class Provenance(BaseModel):
     start: float | None = None  # the seconds of --start and --end
     end: float | None = None
     relative: dict[str, str] = {}  # those two paths from the result's folder, for a source that moves with it
+    clock_start: float | None = None  # the Unix time of the first frame; the result's times are then Unix times
+    clock_origin: str | None = None  # "site file", "names" or "metadata"
+    timezone: str | None = None  # the site file's
+    recording: Recording | None = None
+    shared_ids: bool = False  # its ids are those of the site
+    networks: dict[str, Any] | None = None  # the options that its detections were found with, if they can be told
+
+    def coverage(self) -> np.ndarray | None:
+        """Give `[N, 2]` the start and the end of each stretch of a recording that has data, on the result's clock."""
+        if self.recording is None:
+            return None
+        spans = self.recording.coverage().clip(self.start, np.inf if self.end is None else self.end)
+        return spans[spans[:, 1] > spans[:, 0]] + (self.clock_start or 0)
+
+    def times(self, frames: np.ndarray) -> np.ndarray | None:
+        """Give the times of `frames` on the result's clock, if it is of a recording or has a known start."""
+        if self.recording:
+            return self.recording.times(frames) + (self.clock_start or 0)
+        if self.clock_start is None or self.frame_rate is None:
+            return None
+        return self.clock_start + (frames - self.first_frame) / self.frame_rate
+
+    def with_recording(self, source: Source) -> Source:
+        """Give `source` the pieces that the result was made from, if it is of a recording."""
+        if (recording := self.recording) is None:
+            return source
+        about = {"recording": recording, "size": recording.size, "detections": None, "error": None}
+        if recording.is_video:
+            return replace(source, frames=recording.first_file, **about)  # type: ignore[arg-type]
+        return replace(source, frames=None, frame_rate=recording.frame_rate, **about)  # type: ignore[arg-type]
 
     @classmethod
     def of(cls, source: Source, output: Path, **reading: Any) -> "Provenance":
@@ -109,6 +141,8 @@ class Record(BaseModel):
     count: NonNegativeInt  # of tracks; of detections for `mpt detect`
     notes: list[str] = []
     provenance: Provenance | None = None  # the first release wrote none
+    blurred: bool = False  # its drawn video hides people
+    joined: str | None = None  # a digest of all the results that it shares its ids with
 
 
 class NewerFormatError(ValueError):

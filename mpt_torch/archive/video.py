@@ -81,6 +81,11 @@ class Video:
         return self.job.tracks and self.next_frame <= self.reader.last_frame
 
     @property
+    def may_grow(self) -> bool:
+        """Whether it is a recording, which goes on from its last state when a piece is added."""
+        return self.source.recording is not None
+
+    @property
     def row_cost(self) -> int:
         """The bytes that tracking a detection takes."""
         return _BYTES_A_ROW + 6 * self.reader.embedding_dim

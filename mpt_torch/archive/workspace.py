@@ -49,12 +49,16 @@ class Workspace:
         with suppress(OSError):
             if finished:
                 (self.folder / CHECKPOINT).unlink(missing_ok=True)
-            if (self.folder / CHECKPOINT).exists():
-                self._tidy()
-            else:
-                shutil.rmtree(self.folder)
+            self._tidy()
+        is_spent = not (self.folder / CHECKPOINT).exists()
+        if is_spent:
+            with suppress(OSError):  # Windows refuses this, and removes the file as the lock is released
+                (self.folder / _LOCK).unlink()
         self._lock.release()
         self._lock = None
+        if is_spent:
+            with suppress(OSError):  # another run may have taken it meanwhile
+                self.folder.rmdir()
 
 
 class Spool:

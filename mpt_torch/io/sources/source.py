@@ -17,6 +17,7 @@ from mpt_torch.io.tables.mot import has_class_names
 from mpt_torch.io.tables.reading import open_table
 from mpt_torch.io.tables.results import FIELDS, NAME_FIELD
 from mpt_torch.io.video.frames import IMAGE_SUFFIXES
+from mpt_torch.io.video.pieces import Recording
 from mpt_torch.system.listing import children
 from mpt_torch.system.messages import explain
 
@@ -51,6 +52,16 @@ class Source:
     size: tuple[int, int] | None = None  # height and width, as a sequence folder states them
     missing_video: str | None = None  # the one that a sequence folder remembers, where it is there no more
     error: str | None = None  # why it cannot be tracked
+    pieces: tuple[Path, ...] = ()  # the files of a recording; the other paths here are then those of one of them
+    recording: Recording | None = None  # those files in order, once they have been surveyed
+    clock_start: float | None = None  # the Unix time of its first frame
+    clock_origin: str | None = None  # where that is from: "site file", "names" or "metadata"
+    notes: tuple[str, ...] = ()  # on its pieces and its clock, for the user
+
+    @property
+    def footage(self) -> Path | Recording | None:
+        """What its frames are decoded from."""
+        return self.recording if self.recording and self.recording.is_video else self.frames
 
     @property
     def remembers_video(self) -> bool:
@@ -60,7 +71,7 @@ class Source:
     @property
     def files(self) -> list[Path]:
         """Every file, or folder of images, that is read for it."""
-        paths = [self.frames, *(getattr(self, part) for part in FILES), self.class_list]
+        paths = [self.frames, *(getattr(self, part) for part in FILES), self.class_list, *self.pieces]
         return [path for path in paths if path] + [info for info in [self.path / "seqinfo.ini"] if info.is_file()]
 
 
