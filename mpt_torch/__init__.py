@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpt_torch.analytics.counting import count_tracks as count_tracks
+    from mpt_torch.analytics.live import LiveCounter as LiveCounter
     from mpt_torch.archive.files import track_files as track_files
     from mpt_torch.batch.videos import track_videos as track_videos
     from mpt_torch.engines.export import export_step as export_step
@@ -35,6 +36,7 @@ _HOMES = {
     "Tracks": "tracking.state",
     "soft_assign": "ops.sinkhorn",
     "assign": "ops.assignment",
+    "LiveCounter": "analytics.live",
     "count_tracks": "analytics.counting",
     "track_files": "archive.files",
     "track_frames": "streams.frames",

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from mpt_torch.analytics.counting import count_tracks
-from mpt_torch.analytics.events import MARGIN
+from mpt_torch.analytics.sightings import MARGIN
 from mpt_torch.cli.report import print_table
 from mpt_torch.io.sources.discovery import read_sequence
 

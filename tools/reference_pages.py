@@ -45,7 +45,7 @@ slots for tracks, M the number of detections, K the number of reported tracks, a
 """
 GROUPS = {
     "[Track videos and cameras](python.md)": ("track_files", "track_frames"),
-    "[Count](counting.md#from-python)": ("count_tracks",),
+    "[Count](counting.md#from-python)": ("count_tracks", "LiveCounter"),
     "[Track detections as they arrive](streams.md)": ("StreamTracker", "MultiStreamTracker"),
     "[Track the detections of whole videos](tracking.md#whole-videos)": ("track_videos",),
     "[Run the step on tensors](tracking.md#a-frame-at-a-time)": ("Tracker", "Detections", "Tracks", "State"),

@@ -152,7 +152,7 @@ def presence_chart(tally: Tally) -> Picture:
     axes = _chart(f"time ({unit})", "present")
     edges = np.linspace(moments.min(), max(moments.max(), moments.min() + 1e-3), _MOST_STEPS + 1)
     for colour, spans in _series(tally):
-        changes, levels = presence(moments[spans])
+        changes, levels = presence(spans)
         most = np.append(0, levels)[np.searchsorted(changes, edges[:-1])]
         np.maximum.at(most, (np.searchsorted(edges, changes, "right") - 1).clip(0, _MOST_STEPS - 1), levels)
         axes.stairs(most, edges / length, baseline=None, color=colour, linewidth=1.3)
@@ -163,7 +163,7 @@ def presence_chart(tally: Tally) -> Picture:
 def duration_chart(tally: Tally) -> Picture:
     """How long tracks stayed in view and in each zone."""
     colours, spans = zip(*_series(tally), strict=True)
-    durations = [np.diff(tally.result.moments[own], axis=0)[0] + (tally.result.unit == "frames") for own in spans]
+    durations = [np.diff(own, axis=0)[0] + (tally.result.unit == "frames") for own in spans]
     longest = float(durations[0].max())
     unit, length = _unit(tally, longest)
     axes = _chart(f"time spent ({unit})", "tracks or visits")
@@ -192,7 +192,10 @@ def crossing_chart(tally: Tally) -> Picture:
 
 
 def _series(tally: Tally) -> list[tuple[str, np.ndarray]]:
-    return [(EVERYBODY, tally.spans), *((colour, tally.stays[name]) for name, colour in zone_colours(tally).items())]
+    return [
+        (EVERYBODY, tally.result.moments[tally.spans]),
+        *((colour, tally.stays[name]) for name, colour in zone_colours(tally).items()),
+    ]
 
 
 def _encoded(axes: Axes, kind: str = "png") -> Picture:

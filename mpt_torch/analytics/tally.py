@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import product
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
-from mpt_torch.analytics.events import MARGIN, Anchor, Paths, find_crossings, find_visits, paths_of
+from mpt_torch.analytics.events import find_crossings, find_visits
+from mpt_torch.analytics.live import directions_of
 from mpt_torch.analytics.results import Result
+from mpt_torch.analytics.sightings import ASSUMED_RATE, MARGIN, Anchor, Paths, Sighting, check_rules, places_of
 from mpt_torch.sites.regions import Regions
 
 Row = dict[str, Any]
@@ -27,10 +28,7 @@ class Rules:
     frame_rate: float | None = None  # overrules all other times
 
     def __post_init__(self) -> None:
-        if self.anchor not in ("feet", "centre"):
-            raise ValueError(f"the anchor is 'feet' or 'centre', not {self.anchor!r}")
-        if not 0 <= self.margin < np.inf:
-            raise ValueError(f"the margin must be 0 or more, not {self.margin}")
+        check_rules(self.anchor, self.margin)
         if self.interval is not None and not 0.001 <= self.interval < np.inf:
             raise ValueError(f"the interval must be at least 0.001, not {self.interval}")
         if self.frame_rate is not None and not 1e-6 <= self.frame_rate < np.inf:
@@ -43,42 +41,50 @@ class Tally:
     Attributes:
         rows: by the name of their table.
         spans: the first and last rows of the result, `[2, N]`, for the tracks.
-        stays: the same for the visits to each zone.
+        stays: the first and last moments, `[2, N]`, of the visits to each zone.
     """
 
     def __init__(self, result: Result, regions: Regions, rules: Rules) -> None:
         self.result, self.regions = result, regions
         self.interval = rules.interval or INTERVALS[result.unit]
-        self.paths = paths_of(result.ids, result.boxes, rules.anchor, rules.margin)
-        begins = np.diff(self.paths.track, prepend=-1) != 0
+        times = result.frames / ASSUMED_RATE if result.times is None else result.times
+        places, labels = places_of(result.boxes, rules.anchor, rules.margin), _commonest(result.ids, result.classes)
+        self.paths = Paths(result.ids, labels, result.frames, times, *places, result.boxes)
+        begins = self.paths.begins
         self.spans = np.stack([np.flatnonzero(begins), np.flatnonzero(np.roll(begins, -1))])
-        self.stays = {name: np.stack(find_visits(self.paths, zone)) for name, zone in regions.zones.items()}
-        self._classes = _commonest_classes(self.paths, result.classes)
-        self._moments = result.moments
+        self._classes = labels[begins].tolist()
+        self._found = {name: find_visits(self.paths, zone) for name, zone in regions.zones.items()}
+        self.stays = {
+            name: np.array([list(map(self._moment, one)) for one in own]).reshape(-1, 2).T
+            for name, own in self._found.items()
+        }
         self.rows = {"tracks": self._tracks(), "crossings": self._crossings(), "visits": self._visits()}
         self.rows |= {"totals": self._totals(), "intervals": self._intervals(), "sources": [self._source()]}
 
-    def _time(self, row: int) -> float | None:
-        return None if self.result.times is None else round(float(self.result.times[row]), 6)
+    def _moment(self, at: Sighting) -> float:
+        return at.frame if self.result.times is None else at.time
 
-    def _event(self, row: int, what: str, name: str | None = None, direction: str | None = None) -> Row:
+    def _time(self, at: Sighting) -> float | None:
+        return None if self.result.times is None else round(at.time, 6)
+
+    def _event(self, at: Sighting, what: str, name: str | None = None, direction: str | None = None) -> Row:
         """What every track, crossing and visit has. It belongs to the interval in which it begins."""
-        label, origin = self._classes[self.paths.track[row]], self.result.origin
+        origin = self.result.origin
         # The small term keeps 0.3 s in the interval that begins at 3 x 0.1 s.
-        start = origin + (self._moments[row] - origin + 1e-7) // self.interval * self.interval
-        event = {"source": self.result.name, "id": int(self.result.ids[row]), "start": round(float(start), 6)}
-        return event | self._kind(label, what, name, direction)
+        start = origin + (self._moment(at) - origin + 1e-7) // self.interval * self.interval
+        event = {"source": self.result.name, "id": at.id, "start": round(float(start), 6)}
+        return event | self._kind(at.label, what, name, direction)
 
     def _kind(self, label: int, what: str, name: str | None, direction: str | None) -> Row:
         class_name = self.result.class_names.get(label)
         return {"class": label, "class_name": class_name, "what": what, "name": name, "direction": direction}
 
-    def _stay(self, first: int, last: int) -> Row:
-        frames, began, ended = self.result.frames, self._time(first), self._time(last)
+    def _stay(self, first: Sighting, last: Sighting) -> Row:
+        began, ended = self._time(first), self._time(last)
         return {
-            "first_frame": int(frames[first]),
-            "last_frame": int(frames[last]),
-            "frames": int(frames[last] - frames[first]) + 1,
+            "first_frame": first.frame,
+            "last_frame": last.frame,
+            "frames": last.frame - first.frame + 1,
             "first_time": began,
             "last_time": ended,
             "seconds": None if began is None or ended is None else round(ended - began, 6),
@@ -90,23 +96,23 @@ class Tally:
             self._event(first, "tracks")
             | self._stay(first, last)
             | dict(zip(("first_x", "first_y", "last_x", "last_y"), place, strict=True))
-            for (first, last), place in zip(self.spans.T, places, strict=True)
+            for first, last, place in zip(*map(self.paths.sightings, self.spans), places, strict=True)
         ]
 
     def _crossings(self) -> list[Row]:
         crossings = [
-            self._event(row, "crossings", name, DIRECTIONS[int(rightward)])
-            | {"line": name, "frame": int(self.result.frames[row]), "time": self._time(row)}
+            self._event(at, "crossings", name, directions_of(self.regions, name)[rightward])
+            | {"line": name, "frame": at.frame, "time": self._time(at)}
             for name, line in self.regions.lines.items()
-            for row, rightward in zip(*find_crossings(self.paths, line), strict=True)
+            for at, rightward in sorted(find_crossings(self.paths, line))
         ]
         return sorted(crossings, key=lambda crossing: crossing["frame"])
 
     def _visits(self) -> list[Row]:
         visits = [
             self._event(first, "visits", name) | self._stay(first, last) | {"zone": name}
-            for name, stays in self.stays.items()
-            for first, last in stays.T
+            for name, own in self._found.items()
+            for first, last in sorted(own)
         ]
         return sorted(visits, key=lambda visit: visit["first_frame"])
 
@@ -126,7 +132,7 @@ class Tally:
     def _totals(self) -> list[Row]:
         """A line that nobody crossed has its rows too, so that a count of 0 can be told from a line that is missing."""
         kinds: list[tuple] = [("tracks", None, None)]
-        kinds += [("crossings", *own) for own in product(self.regions.lines, DIRECTIONS)]
+        kinds += [("crossings", line, way) for line in self.regions.lines for way in directions_of(self.regions, line)]
         kinds += [("visits", zone, None) for zone in self.regions.zones]
         groups = self._grouped("class", "what", "name", "direction")
         keys = [(label, *kind) for label in sorted(set(self._classes)) for kind in kinds]
@@ -152,10 +158,11 @@ def presence(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return spans.ravel()[order], np.cumsum(np.where(order < spans.shape[1], 1, -1))
 
 
-def _commonest_classes(paths: Paths, classes: np.ndarray) -> list[int]:
-    """For each track; the lowest number where two are as common."""
+def _commonest(ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Give each row `[R]` its track's commonest class; the lowest number where two are as common."""
     labels, index = np.unique(classes, return_inverse=True)
-    pairs, votes = np.unique(paths.track * len(labels) + index, return_counts=True)
+    tracks = np.cumsum(np.diff(ids, prepend=ids[:1]) != 0)
+    pairs, votes = np.unique(tracks * len(labels) + index, return_counts=True)
     track, label = np.divmod(pairs, max(len(labels), 1))
     order = np.lexsort((-votes, track))
-    return labels[label[order][np.diff(track[order], prepend=-1) != 0]].tolist()
+    return labels[label[order][np.diff(track[order], prepend=-1) != 0]][tracks]

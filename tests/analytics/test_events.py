@@ -81,7 +81,7 @@ def test_random_walks_count_as_in_the_plain_version(seed):
     for track in random.permutation(25):
         frames = np.flatnonzero(random.random(random.integers(1, 70)) < 0.9) + 1
         feet = snap(random.uniform(10, 90, 2) + random.normal(0, random.uniform(1, 15), (len(frames), 2)).cumsum(0))
-        sides = random.integers(4, 40, (len(frames), 2))
+        sides = random.integers(2, 20, (len(frames), 1)) * random.integers(1, 4, 2)  # one shape, at any size
         tracks += [
             [f, track, x - w, y - 2 * h, x + w, y] for f, (x, y), (w, h) in zip(frames, feet, sides, strict=True)
         ]

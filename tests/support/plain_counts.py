@@ -52,14 +52,29 @@ def _gap(point, a, b):
     return abs(float(_turn(a, b, point))) / math.dist(a, b)
 
 
+def _meetings(start, stop, edges):
+    """The shares of the way from start to stop at which it meets an edge."""
+    for a, b in edges:
+        before, after = _turn(a, b, start), _turn(a, b, stop)
+        if before != after and before * after <= 0 and _turn(start, stop, a) * _turn(start, stop, b) <= 0:
+            yield before / (before - after)
+
+
 def visits(walk, corners):
     """(first frame, last frame) for each."""
     polygon, found, present = Path([*corners, corners[0]], closed=True), [], False
+    edges, outside = list(zip(corners, [*corners[1:], corners[0]], strict=True)), None
     for frame, point, margin in walk:
-        gap = min(_gap(point, a, b) for a, b in zip(corners, [*corners[1:], corners[0]], strict=True))
-        if gap == 0 or polygon.contains_point(point):
-            found.append((found.pop()[0] if present else frame, frame))
+        gap = min(_gap(point, a, b) for a, b in edges)
+        inside = gap == 0 or polygon.contains_point(point)
+        frames = (frame, frame) if inside else None
+        if not inside and outside and (shares := list(_meetings(outside[1], point, edges))):
+            first, last = (outside[0] + share * (frame - outside[0]) for share in (min(shares), max(shares)))
+            frames = math.ceil(first), max(math.ceil(first), math.floor(last))
+        if frames:
+            found.append((found.pop()[0] if present else frames[0], frames[1]))
             present = True
-        elif gap > margin:
+        if not inside and gap > margin:
             present = False
+        outside = None if inside else (frame, point)
     return found
