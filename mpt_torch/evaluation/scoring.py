@@ -11,10 +11,11 @@ from trackeval.datasets import MotChallenge2DBox
 from trackeval.metrics import CLEAR, HOTA, Identity
 from trackeval.utils import TrackEvalException
 
+from mpt_torch.archive.records import provenance_of, read_recorded
 from mpt_torch.evaluation.hota import Truth
 from mpt_torch.evaluation.own_labels import Group, class_groups
 from mpt_torch.evaluation.truth import Named, choose_benchmark, find_truths, read_truth
-from mpt_torch.io.tables.mot import read_named_tracks
+from mpt_torch.io.tables.mot import NO_ID, read_named_tracks
 from mpt_torch.io.tables.results import find_result
 from mpt_torch.system.messages import why_missing
 from mpt_torch.tracking.columns import Track
@@ -140,13 +141,31 @@ def score_folders(truth_root: Path, results: Path, benchmark: str | None = None,
     files = find_truths(truth_root)
     found = _find_results(results, list(files))
     truths = {name: read_truth(files[name]) for name in found}
-    tracks = {name: Named(*read_named_tracks(path)) for name, path in found.items()}
+    if empty := [files[name] for name in found if not len(truths[name].rows)]:
+        if len(empty) == len(found):
+            raise ValueError(f"{empty[0]} holds no boxes, so there is nothing to score against")
+        warnings.warn(f"{empty[0]} holds no boxes, so all that sequence's tracks count as false", stacklevel=2)
+    tracks = {name: read_scored(path) for name, path in found.items()}
     groups = class_groups(truths, tracks, benchmark)
     scores = _score(truths, tracks, groups, benchmark, stride)
     for name in found:
         for mismatch in find_mismatches(truths[name].rows, tracks[name].rows, groups[name], stride):
             warnings.warn(f"{name}: {mismatch}", stacklevel=2)
     return scores
+
+
+def read_scored(path: Path) -> Named:
+    """Read a result for scoring: with the classes that were recorded for it, and without boxes that have no id."""
+    record = provenance_of(path)
+    if record and record.ids_by_class is not None:
+        rows, _, names = read_recorded(path, record)
+    else:
+        rows, names = read_named_tracks(path)
+    if (untracked := rows[:, Track.ID] == NO_ID).any():
+        if untracked.all():
+            raise ValueError(f"the rows of {path} have no ids, so they are detections; run `mpt track` on them first")
+        warnings.warn(f"{path}: {untracked.sum()} boxes have no id, and were left out", stacklevel=2)
+    return Named(rows[~untracked], names)
 
 
 def _find_results(results: Path, names: list[str]) -> dict[str, Path]:

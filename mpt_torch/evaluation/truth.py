@@ -1,13 +1,15 @@
 """Finding ground truth, and whose rules it is scored by."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.io.tables.mot import read_named_tracks
+from mpt_torch.io.tables.mot import NO_ID, read_named_tracks
 from mpt_torch.io.tables.yolo import read_class_names
 from mpt_torch.system.messages import why_missing
+from mpt_torch.tracking.columns import Track
 
 BENCHMARKS = ("MOT15", "MOT17", "MOT20", "DanceTrack")
 PEDESTRIAN = 1
@@ -45,6 +47,9 @@ def read_truth(path: Path) -> Named:
         rows[:, CONSIDER] = rows[:, CONSIDER] != 0
         if len(rows) and not rows[:, CONSIDER].any():
             raise ValueError(f"{path} has no box that counts: its seventh column is 0 in every row, which means ignore")
+    if (untracked := rows[:, Track.ID] == NO_ID).any():  # CVAT and Datumaro export single shapes so
+        rows[untracked, Track.ID] = rows[:, Track.ID].max() + 1 + np.arange(untracked.sum())
+        warnings.warn(f"{path}: {untracked.sum()} boxes are in no track, so each counts as an object", stacklevel=2)
     return Named(rows, names)
 
 

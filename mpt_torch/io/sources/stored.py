@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
+from mpt_torch.io.sources.pairing import label_sources
 from mpt_torch.io.sources.source import Source
 from mpt_torch.io.tables import coco, mot, yolo
 from mpt_torch.io.tables.frame_names import Labels, Subject
+from mpt_torch.io.tables.results import NAME_FIELD
 from mpt_torch.io.video.frames import IMAGE_SUFFIXES
 from mpt_torch.system.listing import children
 
@@ -30,7 +34,8 @@ class StoredDetections:
         self.notes: list[str] = []
         self.names_in_rows: dict[int, str] = {}  # a table's, which are only those of the classes that it holds
         self._names = dict(class_names or source.class_names)
-        self.is_coco = self.path.suffix.lower() == ".json" and not self.path.is_dir()
+        is_json = self.path.suffix.lower() == ".json" and not self.path.is_dir()
+        self.is_coco = is_json and not (self.path.is_file() and coco.is_json_table(self.path))
         self.is_table = not self.is_coco and not self.path.is_dir()
         self._first_frame: int | None = None
 
@@ -52,7 +57,7 @@ class StoredDetections:
             rows = mot.read_detections(self.path, self.source.classes, self.names_in_rows)
             self._first_frame = int(rows[:, 0].min(initial=1))
             return next(self._in_pixels([rows]))
-        rows, _, names, size = self._labels
+        rows, _, names, size, _ = self._labels
         if not self._names:
             self._names = yolo.read_class_names(self.source.class_list) if self.source.class_list else names
         if _are_relative(rows):
@@ -101,6 +106,21 @@ class StoredDetections:
         from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
 
         return probe(self.source.frames).size
+
+
+def label_tracks(folder: Path) -> dict[str, pa.Table]:
+    """Read YOLO labels that have ids as a table of tracks for each video, with boxes in 0..1."""
+    tables = {}
+    for source in label_sources(folder):
+        rows, _, _, _, ids = yolo.read_labels(folder, Subject(source.aliases))
+        assert ids is not None
+        if ids.max(initial=0) == 1 and len(np.unique(rows[ids == 1, 0])) < (ids == 1).sum():
+            ids = np.full_like(ids, mot.NO_ID)  # they are scores of 1
+        names = yolo.read_class_names(source.class_list) if source.class_list else {}
+        columns = dict(zip(("frame", "x1", "y1", "x2", "y2", "score", "class"), rows.T, strict=True))
+        named = pa.array([names.get(label) for label in rows[:, 6].tolist()], pa.string())
+        tables[source.name] = pa.table(columns | {"id": ids, NAME_FIELD: named})
+    return tables
 
 
 def _are_relative(rows: np.ndarray) -> bool:

@@ -24,6 +24,7 @@ def chunks_with_classes(
         yield from table.chunks(columns)
         return
     classes = Column(found["class"], words=(words := Vocabulary(table.path, reserved)))
+    classes.blank = 0 if table.begins_blank(found["class"]) else None  # supervision's, for a model without classes
     for rows in table.chunks([*columns, classes]):
         names.update(words.names)
         yield rows

@@ -9,22 +9,31 @@ from typing import Any
 
 import numpy as np
 
+from mpt_torch.io.tables.columns import named_columns
 from mpt_torch.io.tables.dialect import number, whole_number
 from mpt_torch.io.tables.frame_names import Labels, Subject, choose_video, own_images, parse_name, places_among
+from mpt_torch.io.tables.reading import first_object, read_json
 from mpt_torch.io.tables.vocabulary import Vocabulary, checked_name
-from mpt_torch.system.text import open_text, read_text
+from mpt_torch.system.text import open_text
 
 # The ids of COCO's 80 classes, in order. The other eleven up to 90 were never labelled.
 CATEGORY_IDS = tuple(own for own in range(1, 91) if own not in (12, 26, 29, 30, 45, 66, 68, 69, 71, 83))
-_MAX_BYTES = 1 << 30  # it is read whole
 _FRAME_KEYS = ("frame_id", "frame_index", "frame")
 
 Record = dict[str, Any]
 
 
+def is_json_table(path: Path) -> bool:
+    """Whether a JSON file is a list of objects with a key for each coordinate, as supervision writes it."""
+    first = first_object(path)
+    return "bbox" not in first and bool(named_columns(list(first)).keys() & {"left", "centre x"})
+
+
 def is_coco(path: Path) -> bool:
-    """Whether a JSON file begins as COCO's do."""
+    """Whether a JSON file begins as COCO's do, or as a table of boxes."""
     try:
+        if is_json_table(path):
+            return True
         with open_text(path) as file:
             head = file.read(1 << 16)
     except OSError:
@@ -48,7 +57,7 @@ def read_coco(path: Path, subject: Subject) -> Labels:
                 label = classes.number(_key(box.get("category_id", box.get("category_name", 0))))
                 if isinstance(name := box.get("category_name"), str) and label not in names:
                     names[label] = checked_name(name, path)
-                rows.append([frames[image], *_corners(box["bbox"]), _score(box), label])
+                rows.append([frames[image], *_extent(box), _score(box), label])
     return Labels(np.array(rows).reshape(-1, 7), min([1, *frames.values()]), classes.names | names, _size(own, path))
 
 
@@ -63,10 +72,7 @@ def _naming(path: Path, place: str) -> Iterator[None]:
 
 
 def _load(path: Path) -> Record:
-    try:
-        document = json.loads(read_text(path, _MAX_BYTES))
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} cannot be read as JSON: {error}") from None
+    document = read_json(path)
     if isinstance(document, list):
         return {"annotations": document}
     if not isinstance(document, dict) or "annotations" not in document:
@@ -94,6 +100,49 @@ def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"{json.dumps(value)[:40]} is not a number")
     return float(value)
+
+
+def _extent(box: Record) -> list[float]:
+    """Give the corners of an annotation's box, or else of the box round its outline, mask or keypoints."""
+    outline, keypoints = box.get("segmentation"), box.get("keypoints")
+    if box.get("bbox") not in (None, [], [0, 0, 0, 0]) or not (outline or keypoints):
+        return _corners(box["bbox"])
+    try:
+        if isinstance(outline, dict):
+            points = _mask_corners(outline["counts"], int(outline["size"][0]))
+        elif outline:
+            parts = outline if isinstance(outline[0], list) else [outline]
+            points = np.array([_number(value) for part in parts for value in part]).reshape(-1, 2)
+        else:
+            points = np.array(keypoints, float).reshape(-1, 3)
+            points = points[points[:, 2] > 0, :2]
+    except (TypeError, IndexError, ValueError):
+        raise ValueError("it has no bbox, and neither polygons, a mask nor keypoints that can be read") from None
+    return [*points.min(0), *points.max(0)] if len(points) else [0.0] * 4
+
+
+def _mask_corners(counts: str | list[int], height: int) -> np.ndarray:
+    """`[N, 2]` points that span a mask, from the lengths of its runs of 0 and 1, which go column by column."""
+    if height < 1:
+        raise ValueError
+    ends = np.cumsum(_unpacked(counts) if isinstance(counts, str) else counts, dtype=np.int64)
+    runs = ends[: len(ends) // 2 * 2].reshape(-1, 2)
+    runs = runs[runs[:, 1] > runs[:, 0]]
+    (left, top), (right, bottom) = np.divmod(runs[:, 0], height), np.divmod(runs[:, 1] - 1, height)
+    wraps = right > left
+    return np.column_stack([left, top * ~wraps, right + 1, np.where(wraps, height, bottom + 1)]).reshape(-1, 2)
+
+
+def _unpacked(text: str) -> list[int]:
+    """Each letter has five bits of a signed number, which from the fourth on is a change from the last but one."""
+    counts: list[int] = []
+    value = shift = 0
+    for code in (ord(letter) - 48 for letter in text):
+        value, shift = value | (code & 31) << shift, shift + 5
+        if not code & 32:
+            counts.append(value - ((code & 16) << shift - 4) + (counts[-2] if len(counts) > 2 else 0))
+            value = shift = 0
+    return counts
 
 
 def _corners(box: Any) -> list[float]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpt_torch.io.tables.column_order import check_column_order
 from mpt_torch.io.tables.reading import Table
+from mpt_torch.io.tables.times import stated_unit
 from mpt_torch.system.text import one_line
 
 MOT_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
@@ -25,7 +26,7 @@ _NAMES = {
     "score": "score confidence conf scores confidencescore detscore detconf prob probability consider flag",
     "class": "classid class cls categoryid category label classname",
     "class name": "classname categoryname labelname name label category class",
-    "time": "time",
+    "time": "time timestamp datetime seconds milliseconds ms",
 }
 _PLACED = _NAMES.keys() - {"class", "class name", "time"}  # the others may follow MOTChallenge's columns
 _AXES = (("left", "right", "centre x", "width"), ("top", "bottom", "centre y", "height"))
@@ -34,6 +35,8 @@ _AXES = (("left", "right", "centre x", "width"), ("top", "bottom", "centre y", "
 def _plain(name: str) -> str:
     """`BB_Left (px)` is `left`."""
     name = re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])|[_ ]px$", "", name[:100].lower()))
+    if name.startswith("time") and stated_unit(name):
+        return "timestamp" if name.startswith("timestamp") else "time"
     return re.sub(r"^(boundingbox|bbox|box|bb)(?=.)", "", name)
 
 
@@ -54,6 +57,11 @@ def named_columns(header: Sequence[str]) -> dict[str, int]:
     return found
 
 
+def header_of(table: Table) -> Sequence[str]:
+    """Choose the line above the rows that names the most columns."""
+    return max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
+
+
 def _box_columns(found: dict[str, int]) -> list[str] | None:
     """Two for x and y each, in the order of a box."""
     pairs = []
@@ -70,7 +78,7 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
 
     `needed` are those besides the box without which the table is refused.
     """
-    header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
+    header = header_of(table)
     found = named_columns(header)
     if len(found) < (2 if len(header) >= table.width > 0 else 3):  # a title, or names in another language
         found = {}
@@ -79,7 +87,8 @@ def find_columns(table: Table, needed: Sequence[str]) -> tuple[dict[str, int], l
     if found and table.width and not table.width <= len(header) <= max(len(table.layout.first_row), table.width):
         raise ValueError(f"{table.path}: the header names {len(header)} columns, but the rows have {table.width}")
     names = [_plain(name) for name in header]
-    if twice := [header[index] for index in found.values() if names[: len(MOT_ORDER)].count(names[index]) > 1]:
+    single = [index for name, index in found.items() if name != "time"]  # a time may be given in two units
+    if twice := [header[index] for index in single if names[: len(MOT_ORDER)].count(names[index]) > 1]:
         raise ValueError(f"{table.path}: two columns are named {twice[0][:40]!r}")
     if not table.width and not found and any(len(cells) for cells in table.headings) and not _only_remarks(table):
         raise ValueError(f"{table.path} holds no rows of numbers")

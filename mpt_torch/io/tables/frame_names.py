@@ -30,6 +30,7 @@ class Labels(NamedTuple):
     first_frame: int  # the number that the video's first frame has: 0 or 1
     class_names: dict[int, str]
     size: tuple[float, float] | None  # height and width of the images that the boxes are in, if known
+    ids: np.ndarray | None = None  # [rows] of the boxes' tracks, and -1 for none
 
 
 class ImageName(NamedTuple):

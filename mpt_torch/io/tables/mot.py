@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpt_torch.io.tables.class_columns import chunks_with_classes
-from mpt_torch.io.tables.columns import find_columns, named_columns, to_corners
+from mpt_torch.io.tables.columns import find_columns, header_of, to_corners
 from mpt_torch.io.tables.cvat import read_cvat
 from mpt_torch.io.tables.extras import read_column
 from mpt_torch.io.tables.reading import Column, Table, open_table
+from mpt_torch.io.tables.times import in_seconds, row_times, stated_unit
 from mpt_torch.system.text import one_line
 
+NO_ID = -1  # of a box that belongs to no track
 _WARP_NAMES = ("a11", "a12", "tx", "a21", "a22", "ty")
 
 
@@ -45,8 +47,8 @@ def _joined(chunks: Iterable[np.ndarray], *shape: int) -> np.ndarray:
 
 
 def _unread_columns(table: Table, found: dict[str, int]) -> list[str]:
-    header = max(table.headings, key=lambda cells: len(named_columns(cells)), default=())
-    return [repr(name[:40]) for index, name in enumerate(header) if name and index not in found.values()][:5]
+    unread = (name for index, name in enumerate(header_of(table)) if name and index not in found.values())
+    return [repr(name[:40]) for name in unread][:5]
 
 
 def _detections(path: Path, classes: Path | None = None, names: dict[int, str] | None = None) -> Iterator[np.ndarray]:
@@ -168,21 +170,31 @@ def _read_tracks(path: Path, with_times: bool = False) -> tuple[np.ndarray, np.n
         return rows, None, labels, True
     table, names = open_table(path, may_be_cut=True), dict[int, str]()
     found, box, in_mot_order = find_columns(table, ("frame", "id"))
-    columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True)]
+    columns = [Column(found["frame"], whole=True), Column(found["id"], whole=True, blank=NO_ID)]
     columns += [Column(found[name]) for name in box]
     scored = "score" in found and (table.width > 6 or not in_mot_order)
     if scored:
-        columns.append(Column(found["score"]))
+        columns.append(Column(found["score"], blank=1 if table.begins_blank(found["score"]) else None))
     if timed := with_times and "time" in found:
-        columns.insert(0, Column(found["time"], blank=np.nan))
+        columns.insert(0, Column(found["time"], blank=np.nan, clock=True))
     if "class" not in found and in_mot_order and table.width > 7:
         columns.append(Column(7))
     chunks = chunks_with_classes(table, found, columns, {"person": 0, "pedestrian": 1}, names)
     rows = _joined(chunks, len(columns) + ("class" in found))
-    times = rows[:, 0] if timed and len(rows) and np.isfinite(rows[:, 0]).all() else None
+    times = _seconds(table, columns[0], rows[:, 0], rows[:, 1]) if timed and len(rows) else None
     rows = rows[:, int(timed) :]
     to_corners(rows[:, 2:6], box)
     return np.insert(rows, 6, 1, 1) if "class" in found and not scored else rows, times, names, "class" in found
+
+
+def _seconds(table: Table, column: Column, times: np.ndarray, frames: np.ndarray) -> np.ndarray | None:
+    header = header_of(table)
+    is_ours = tuple(header[:4]) == ("frame", "time", "id", "class")
+    unit = "seconds" if column.dated or is_ours else stated_unit(header[column.index])
+    seconds = row_times(times, frames, unit, table.path)
+    if seconds is None and not table.begins_blank(column.index):
+        warnings.warn(f"{table.path}: the column {header[column.index][:40]!r} cannot be read as times", stacklevel=2)
+    return seconds
 
 
 def _require_rows(table: Table) -> None:
@@ -224,11 +236,12 @@ def _single_column(path: Path, whole: bool = False) -> Iterator[np.ndarray]:
 def time_chunks(path: Path) -> Iterator[np.ndarray]:
     """`[frames]` seconds, from a file with a number on each line."""
     last, count = -np.inf, 0
+    unit = stated_unit(" ".join(open_table(path, min_numbers=1).header))
     for times in _single_column(path):
         if (wrong := ~np.isfinite(times) | (times < np.append(last, times[:-1]))).any():
             raise ValueError(f"{path}: the time of frame {count + wrong.argmax() + 1} is not finite, or runs backward")
         last, count = times[-1], count + len(times)
-        yield times
+        yield in_seconds(times, unit)
 
 
 def read_times(path: Path) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""Tables of numbers, in chunks: delimited text, Parquet and JSON Lines."""
+"""Tables of numbers, in chunks: delimited text, Parquet, JSON Lines and a JSON list of flat objects."""
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,11 +14,14 @@ from pyarrow import csv
 
 from mpt_torch.io.tables.dialect import MAX_WHOLE, Layout, is_comment, number, read_layout, split, trimmed, whole_number
 from mpt_torch.io.tables.last_row import without_cut_row
+from mpt_torch.io.tables.times import written_time
 from mpt_torch.io.tables.vocabulary import Vocabulary
-from mpt_torch.system.text import PLAIN, one_line, open_text
+from mpt_torch.system.text import PLAIN, one_line, open_text, read_text
 
 BLOCK = 1 << 20  # characters parsed at a time, and the longest line
 PARQUET_VERSION = (b"mpt_torch.version", 1)
+MAX_JSON = 1 << 30  # bytes; it is read whole
+_NOTHING = ("nan", "none", "null", "na", "n/a", "<na>", "#n/a")
 
 
 @dataclass
@@ -28,11 +32,19 @@ class Column:
     whole: bool = False
     words: Vocabulary | None = None  # where cells may be names
     blank: float | None = None  # the value of an empty cell, where one is allowed
+    clock: bool = False  # cells may be dates or times of day, and one that makes no sense is NaN
+    dated: bool = False  # such a cell has been read
 
     def value(self, cell: str, decimal: str | None) -> float:
         """One cell, the slow and forgiving way."""
-        if not cell and self.blank is not None:
+        if self.blank is not None and (not cell or (self.whole and cell.lower() in _NOTHING)):
             return self.blank
+        if self.clock:
+            with suppress(ValueError):
+                if ":" not in cell:
+                    return number(cell, decimal)
+            self.dated |= not np.isnan(seconds := written_time(cell))
+            return seconds
         if self.words is not None:
             return self.words.number(cell, decimal)
         return whole_number(cell, decimal) if self.whole else number(cell, decimal)
@@ -56,25 +68,30 @@ class Table:
     def chunks(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
         """`[rows, len(columns)]` float64, in the file's order."""
         if self.width:
-            reader = {".parquet": _parquet_chunks, ".jsonl": _json_chunks}.get(self.path.suffix.lower(), _text_chunks)
+            readers = {".parquet": _parquet_chunks, ".jsonl": _json_chunks, ".json": _listed_chunks}
+            reader = readers.get(self.path.suffix.lower(), _text_chunks)
             yield from (chunk for chunk in reader(self, columns) if len(chunk))
 
     def cells(self, index: int) -> Iterator[object]:
-        """A column of Parquet or JSON Lines, as Python's values."""
+        """A column of Parquet or JSON, as Python's values."""
         if self.width and self.path.suffix.lower() == ".parquet":
             with _naming_damage(self.path), _open_parquet(self.path) as file:
                 for batch in file.iter_batches(4096, columns=[self.header[index]], use_threads=False):
-                    yield from batch.column(0).to_pylist()
+                    yield from _in_microseconds(batch).column(0).to_pylist()
+        elif self.width and self.path.suffix.lower() == ".json":
+            yield from (record.get(self.header[index]) for record in _listed(self.path))
         elif self.width:
             for first_line, block in _blocks(self):
                 lines = (pair for pair in enumerate(block.split("\n"), first_line) if pair[1].strip())
                 yield from (_record(text, f"{self.path}, line {line}").get(self.header[index]) for line, text in lines)
 
     def begins_blank(self, index: int) -> bool:
-        """Whether the first row has nothing in a column of numbers."""
+        """Whether the first row has nothing in a column."""
         if self.layout.first_row:
             return not any(self.layout.first_row[self.layout.margin + index :][:1])
-        return any(np.isnan(rows[0, 0]) for rows in islice(self.chunks([Column(index, blank=np.nan)]), 1))
+        if self.path.suffix.lower() == ".json":
+            return first_object(self.path).get(self.header[index]) in (None, "")
+        return any(cell in (None, "") for cell in islice(self.cells(index), 1))
 
 
 def open_table(path: Path, min_numbers: int = 3, may_be_cut: bool = False) -> Table:
@@ -83,6 +100,9 @@ def open_table(path: Path, min_numbers: int = 3, may_be_cut: bool = False) -> Ta
         with _naming_damage(path), _open_parquet(path) as file:
             names = file.schema_arrow.names
         return Table(path, [names], len(names))
+    if path.suffix.lower() == ".json":
+        names = list(first_object(path) or next(iter(_listed(path)), ()))
+        return Table(path, [names] if names else [], len(names))
     if path.suffix.lower() == ".jsonl":
         with open_text(path) as file:
             line = next((line for line in iter(lambda: file.readline(BLOCK), "") if line.strip()), "{}")
@@ -134,9 +154,10 @@ def _stack(table: pa.Table | pa.RecordBatch, columns: Sequence[Column], decimal:
         if column.blank is not None and cells.null_count == len(cells):
             row[:] = column.blank
             continue
-        if cells.null_count or not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+        numeric = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
+        if not numeric or (cells.null_count and column.blank is None):
             return None
-        row[:] = np.asarray(cells)
+        row[:] = np.asarray(cells.cast(pa.float64(), safe=False).fill_null(column.blank) if cells.null_count else cells)
         if column.whole and ((np.rint(row) != row).any() or np.abs(row).max(initial=0) >= MAX_WHOLE):
             return None
     return rows.T
@@ -214,23 +235,49 @@ def _record(line: str, where: str) -> dict:
 
 
 def _json_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
-    from pyarrow.json import ReadOptions, read_json
+    from pyarrow import json as arrow_json
 
     names = [table.headings[0][column.index] for column in columns]
     for first_line, block in _blocks(table):
         try:
-            rows = _stack(
-                read_json(pa.py_buffer(block.encode()), ReadOptions(use_threads=False, block_size=8 * BLOCK)).select(
-                    names
-                ),
-                columns,
-            )
+            options = arrow_json.ReadOptions(use_threads=False, block_size=8 * BLOCK)
+            rows = _stack(arrow_json.read_json(pa.py_buffer(block.encode()), options).select(names), columns)
         except (pa.ArrowException, KeyError):
             rows = None
         if rows is None:
             lines = ((f"{table.path}, line {line}", text) for line, text in enumerate(block.split("\n"), first_line))
             rows = np.array([_from_record(_record(text, at), table, columns, at) for at, text in lines if text.strip()])
         yield rows
+
+
+def first_object(path: Path) -> dict:
+    """Read the first object of a JSON list; it is empty if the file begins in another way."""
+    with open_text(path) as file, suppress(ValueError, RecursionError):
+        if (head := file.read(BLOCK).translate(PLAIN).lstrip()).startswith("["):
+            first = json.JSONDecoder().raw_decode(head[1:].lstrip())[0]
+            return first if isinstance(first, dict) else {}
+    return {}
+
+
+def read_json(path: Path) -> Any:
+    """Read a whole JSON file."""
+    try:
+        return json.loads(read_text(path, MAX_JSON))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} cannot be read as JSON: {error}") from None
+
+
+def _listed(path: Path) -> list[dict]:
+    records = read_json(path)
+    if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
+        raise ValueError(f"{path} is not a JSON list with an object for each box")
+    return records
+
+
+def _listed_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+    records = enumerate(_listed(table.path), 1)
+    while chunk := list(islice(records, 1 << 14)):
+        yield np.array([_from_record(record, table, columns, f"{table.path}, box {at}") for at, record in chunk])
 
 
 @contextmanager
@@ -253,13 +300,22 @@ def _open_parquet(path: Path) -> "pa.parquet.ParquetFile":
     return file
 
 
+def _in_microseconds(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """pandas stores nanoseconds, which Python's times cannot hold."""
+    for index, (name, kind) in enumerate(zip(batch.schema.names, batch.schema.types, strict=True)):
+        if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+            coarse = pa.timestamp("us", kind.tz) if pa.types.is_timestamp(kind) else pa.duration("us")
+            batch = batch.set_column(index, name, batch.column(index).cast(coarse, safe=False))
+    return batch
+
+
 def _parquet_chunks(table: Table, columns: Sequence[Column]) -> Iterator[np.ndarray]:
     names, done = [table.headings[0][column.index] for column in columns], 0
     with _naming_damage(table.path), _open_parquet(table.path) as file:
         for batch in file.iter_batches(columns=names, use_threads=False):
             rows = _stack(batch.select(names), columns)
             if rows is None:
-                records = enumerate(batch.to_pylist(), done + 1)
+                records = enumerate(_in_microseconds(batch).to_pylist(), done + 1)
                 rows = np.array([_from_record(own, table, columns, f"{table.path}, row {at}") for at, own in records])
             done += len(batch)
             yield rows

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.io.tables.cvat import is_cvat, write_cvat
+from mpt_torch.io.tables.cvat import CvatWriter, is_cvat
 from mpt_torch.io.tables.extras import to_column, with_csv_extras, with_json_extras
 from mpt_torch.io.tables.reading import PARQUET_VERSION
+from mpt_torch.io.tables.vocabulary import FORMULA_STARTS
 from mpt_torch.system.atomic import atomic_path
 
 SUFFIXES = {"mot": ".txt", "csv": ".csv", "parquet": ".parquet", "jsonl": ".jsonl", "cvat": ".xml"}
@@ -73,8 +74,9 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         if format not in ("parquet", "jsonl"):
             self._shapes = {name: shape for name, shape in self._shapes.items() if format == "csv" and not shape}
         self._waiting = np.zeros((0, len(FIELDS) + sum(map(math.prod, self._shapes.values()))))
-        self._whole = [np.zeros((0, 8))]  # CVAT's file goes track by track
-        if format == "parquet":
+        if format == "cvat":
+            self._cvat = CvatWriter()
+        elif format == "parquet":
             from pyarrow.parquet import ParquetWriter
 
             schema = _SCHEMA.append(pa.field(NAME_FIELD, pa.string())) if self._names else _SCHEMA
@@ -99,9 +101,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
             if times is not None and self._format != "mot":
                 columns["time"] = np.asarray(times[start : start + _TEXT_ROWS], np.float64)
             if self._format == "cvat":
-                self._whole.append(
-                    np.column_stack([columns[name] for name in ("frame", "id", *_BOX, "score", "class")])
-                )
+                self._cvat.add(np.column_stack([columns[name] for name in ("frame", "id", *_BOX, "score", "class")]))
                 continue
             if self._format != "parquet":
                 text = _text(columns, self._format)
@@ -136,7 +136,7 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         """Complete the file."""
         with self._file:
             if self._format == "cvat":
-                write_cvat(self._file, np.concatenate(self._whole), self._names, self._frames, self._size)
+                self._cvat.write(self._file, self._names, self._frames, self._size)
             elif self._format == "parquet":
                 with self._parquet:
                     if len(self._waiting):
@@ -180,7 +180,8 @@ def _with_names(text: bytes, classes: np.ndarray, names: Mapping[int, str], form
         if format == "jsonl":
             end = f',"{NAME_FIELD}":{json.dumps(name or None, ensure_ascii=False)}}}\n'
         else:
-            end = ',"{}"\n'.format(name.replace('"', '""')) if {",", '"'} & set(name) else f",{name}\n"
+            name = f"'{name}" if name.startswith(FORMULA_STARTS) else name
+            end = ',"{}"\n'.format(name.replace('"', '""')) if {",", ";", '"'} & set(name) else f",{name}\n"
         ends[label] = end.encode(errors="replace")
     lines = text.split(b"}\n" if format == "jsonl" else b"\n")
     return b"".join([line + ends[label] for line, label in zip(lines, labels, strict=False)])

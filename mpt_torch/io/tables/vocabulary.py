@@ -10,6 +10,7 @@ from mpt_torch.io.tables.dialect import readings, whole_number
 from mpt_torch.system.text import is_unicode
 
 MAX_CLASSES = 100_000  # Open Images has 20,000; a column with more holds something else
+FORMULA_STARTS = ("=", "+", "-", "@")  # in CSV, an apostrophe before these keeps a spreadsheet from running the cell
 _MAX_LENGTH = 200  # characters of a name
 _CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f]")
 
@@ -36,6 +37,7 @@ def checked_name(name: str, path: Path) -> str:
 
 def _tidied(name: str) -> str:
     """On one line, without a terminal's codes, and with accents as they are typed, not as macOS stores them."""
+    name = name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
     return " ".join(_CONTROLS.sub(" ", unicodedata.normalize("NFC", name)).split())
 
 

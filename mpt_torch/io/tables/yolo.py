@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from mpt_torch.io.tables.columns import named_columns, to_corners
+from mpt_torch.io.tables.columns import named_columns
 from mpt_torch.io.tables.dialect import is_comment, number, read_layout, split, trimmed, whole_number
 from mpt_torch.io.tables.frame_names import ANY, Labels, Subject, own_images, parse_name, places_among
+from mpt_torch.io.tables.label_lines import read_lines
 from mpt_torch.io.tables.vocabulary import checked_name
 from mpt_torch.system.text import one_line, read_text
 
@@ -41,7 +42,7 @@ def _begins_as_labels(path: Path) -> bool:
     try:
         layout = read_layout(path)
         cells = trimmed(layout.first_row[layout.margin :])
-        values = [number(cell, layout.decimal or ".") for cell in cells]
+        values = [number(cell.rstrip(",;"), layout.decimal or ".") for cell in cells if cell.strip(",;")]
     except (ValueError, OSError):
         return False
     if len(values) < 5 or any("frame" in named_columns(cells) for cells in layout.headings):
@@ -69,33 +70,31 @@ def read_labels(folder: Path, subject: Subject) -> Labels:
     # A folder that is named after the video holds its labels, whatever they are called.
     strict = not {own.name.casefold() for own in (folder, folder.parent)} & (set(subject.names) - {ANY})
     taken: dict[int | None, str] = {}
-    rows = []
+    places: list[int | None] = []
+    lines: list[np.ndarray] = []
     for index in (numbered[at] for at in own_images([names[at] for at in numbered], subject, folder, strict)):
         if taken.setdefault(frames[index], files[index]) != files[index]:
             raise ValueError(f"{folder} has two files for one frame: {taken[frames[index]]} and {files[index]}")
-        if boxes := _read_file(folder / files[index]):
-            rows.append(np.array([[frames[index], *box] for box in boxes]))
-    table = np.concatenate(rows) if rows else np.zeros((0, 7))
-    to_corners(table[:, 1:5], ("centre x", "centre y", "width", "height"))
-    # Tracked without save_conf, Ultralytics writes an id in the place of the score.
-    if (table[:, 5] == np.rint(table[:, 5])).all() and table[:, 5].max(initial=0) > 1:
-        table[:, 5] = 1
-    return Labels(table, 0 if 0 in taken else 1, {}, (1, 1))
+        lines += _read_file(folder / files[index])
+        places += [frames[index]] * (len(lines) - len(places))
+    rows = read_lines([line[1:] for line in lines])
+    table = np.column_stack([np.array(places, float), rows[:, :5], [line[0] for line in lines]])
+    return Labels(table, 0 if 0 in taken else 1, {}, (1, 1), rows[:, 5])
 
 
-def _read_file(path: Path) -> list[list[float]]:
-    """Centre x, centre y, width, height, score and class of each box."""
+def _read_file(path: Path) -> list[np.ndarray]:
+    """The values of each line."""
     try:
-        lines = read_text(path).split("\n")
+        lines = [line.rstrip(",; \t") for line in read_text(path).split("\n")]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     try:
-        return [_box(list(map(float, cells))) for cells in map(str.split, lines) if cells]
+        return [_checked(list(map(float, cells))) for cells in map(str.split, lines) if cells]
     except ValueError:
         return list(_read_slowly(path, lines))
 
 
-def _read_slowly(path: Path, lines: list[str]) -> Iterator[list[float]]:
+def _read_slowly(path: Path, lines: list[str]) -> Iterator[np.ndarray]:
     """As tables are read, and with the line of a fault."""
     layout = read_layout(path)
     skipped = layout.skipped if layout.first_row else 0
@@ -103,20 +102,21 @@ def _read_slowly(path: Path, lines: list[str]) -> Iterator[list[float]]:
         cells = split(text, layout.delimiter if layout.first_row else " ")
         if any(cells) and not is_comment(cells) and cells not in layout.headings:
             try:
-                yield _box([number(cell, layout.decimal or ".") for cell in trimmed(cells)[layout.margin :]])
+                yield _checked(
+                    [number(cell.rstrip(",;"), layout.decimal or ".") for cell in trimmed(cells)[layout.margin :]]
+                )
             except ValueError as error:
                 raise ValueError(f"{path}, line {line}: {error}") from None
 
 
-def _box(values: list[float]) -> list[float]:
-    if not 5 <= len(values) <= 7:
-        others = "; outlines, key points and turned boxes are not read" * (len(values) > 7)
-        raise ValueError(f"expected {_LAYOUT} and perhaps a score, found {len(values)} values{others}")
+def _checked(values: list[float]) -> np.ndarray:
+    if len(values) < 5:
+        raise ValueError(f"expected {_LAYOUT} and perhaps a score, found {len(values)} values")
     if not (values[0].is_integer() and 0 <= values[0] < 2**53):
         raise ValueError(f"the class {values[0]:g} is not a whole number from 0; expected {_LAYOUT}")
     if any(abs(value - 0.5) > 0.5 + _MARGIN for value in values[1:5]):
         raise ValueError("the box is not in 0..1 of the image; for boxes in pixels, use a table with a header")
-    return [*values[1:5], values[5] if len(values) > 5 else 1.0, values[0]]
+    return np.array(values)
 
 
 def find_class_names(folder: Path) -> Path | None:

@@ -89,7 +89,6 @@ def test_labels_find_their_class_names(video, tmp_path, file, text):
     [
         ("cam_5.txt", "0 .5 .5 .1 .1\n0 .5 .5\n", "cam_5.txt, line 2: expected class.*found 3"),
         ("cam_5.txt", "0 80 60 20 40\n", "line 1: the box is not in 0..1"),
-        ("cam_5.txt", "0 .1 .1 .2 .1 .2 .2 .1 .2\n", "outlines, key points and turned boxes are not read"),
         ("cam_5.txt", "0 .5 .5 x .1\n", "line 1: 'x' is not a number"),
         ("cam_05.txt", "", "two files for one frame"),
     ],
