@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 
 from mpt_torch.analytics.counting import count_tracks
-from mpt_torch.analytics.sightings import MARGIN
 from mpt_torch.cli.report import print_table
 from mpt_torch.io.sources.discovery import read_sequence
+from mpt_torch.sites.events.sightings import MARGIN
 
 SAME_MOMENT = 1.0  # seconds between two crossings that are taken for the same one
 

@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from mpt_torch.analytics.overview import Overview
 from mpt_torch.analytics.results import Entry, find_results, load_result, with_videos
-from mpt_torch.analytics.sightings import MARGIN, Anchor
 from mpt_torch.analytics.tables import COLUMNS, Rows, arrow_table, csv_tables, readable
 from mpt_torch.analytics.tally import Rules, Tally
+from mpt_torch.sites.events.sightings import MARGIN, Anchor
 from mpt_torch.sites.regions import Regions, RegionsBySource, named_points
 from mpt_torch.sites.site_file import read_regions
 from mpt_torch.system.messages import explain

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mpt_torch.analytics.crossings import LineWatch
-from mpt_torch.analytics.sightings import ASSUMED_RATE, MARGIN, Anchor, Paths, check_rules, places_of
-from mpt_torch.analytics.visits import ZoneWatch
+from mpt_torch.sites.events.crossings import LineWatch, directions_of
+from mpt_torch.sites.events.sightings import ASSUMED_RATE, MARGIN, Anchor, Paths, check_rules, places_of
+from mpt_torch.sites.events.visits import ZoneWatch
 from mpt_torch.sites.regions import Regions, named_points
 from mpt_torch.tracking.columns import Reported
 
@@ -29,11 +29,6 @@ class Event(NamedTuple):
     first_frame: int | None = None
     first_time: float | None = None
     seconds: float | None = None
-
-
-def directions_of(regions: Regions, line: str) -> tuple[str, str]:
-    """Give a line's words for a move to the left and for one to the right."""
-    return regions.directions.get(line, ("right", "left"))[::-1]
 
 
 class LiveCounter:
@@ -76,7 +71,7 @@ class LiveCounter:
         self.visits: dict[str, int] = {}
         self._lines: dict[str, LineWatch] = {}
         self._zones: dict[str, ZoneWatch] = {}
-        self._seen: dict[int, float] = {}  # when each track was last seen; the latest is last
+        self._seen: dict[int, float] = {}  # when each track was last seen
         self._votes: dict[int, Counter[int]] = {}  # its frames in each class
         self._frame = 0
         self.regions = Regions()

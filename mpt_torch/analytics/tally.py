@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mpt_torch.analytics.events import find_crossings, find_visits
-from mpt_torch.analytics.live import directions_of
 from mpt_torch.analytics.results import Result
-from mpt_torch.analytics.sightings import ASSUMED_RATE, MARGIN, Anchor, Paths, Sighting, check_rules, places_of
+from mpt_torch.sites.events.crossings import directions_of
+from mpt_torch.sites.events.replay import find_crossings, find_visits
+from mpt_torch.sites.events.sightings import MARGIN, Anchor, Sighting, check_rules, paths_of
 from mpt_torch.sites.regions import Regions
 
 Row = dict[str, Any]
@@ -47,12 +47,12 @@ class Tally:
     def __init__(self, result: Result, regions: Regions, rules: Rules) -> None:
         self.result, self.regions = result, regions
         self.interval = rules.interval or INTERVALS[result.unit]
-        times = result.frames / ASSUMED_RATE if result.times is None else result.times
-        places, labels = places_of(result.boxes, rules.anchor, rules.margin), _commonest(result.ids, result.classes)
-        self.paths = Paths(result.ids, labels, result.frames, times, *places, result.boxes)
+        self.paths = paths_of(
+            result.ids, result.classes, result.frames, result.times, result.boxes, rules.anchor, rules.margin
+        )
         begins = self.paths.begins
         self.spans = np.stack([np.flatnonzero(begins), np.flatnonzero(np.roll(begins, -1))])
-        self._classes = labels[begins].tolist()
+        self._classes = self.paths.labels[begins].tolist()
         self._found = {name: find_visits(self.paths, zone) for name, zone in regions.zones.items()}
         self.stays = {
             name: np.array([list(map(self._moment, one)) for one in own]).reshape(-1, 2).T
@@ -156,13 +156,3 @@ def presence(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The moments at which the number of those present changes, and that number, for closed `spans` `[2, N]`."""
     order = np.argsort(spans.ravel(), kind="stable")  # of one moment, arrivals come first
     return spans.ravel()[order], np.cumsum(np.where(order < spans.shape[1], 1, -1))
-
-
-def _commonest(ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Give each row `[R]` its track's commonest class; the lowest number where two are as common."""
-    labels, index = np.unique(classes, return_inverse=True)
-    tracks = np.cumsum(np.diff(ids, prepend=ids[:1]) != 0)
-    pairs, votes = np.unique(tracks * len(labels) + index, return_counts=True)
-    track, label = np.divmod(pairs, max(len(labels), 1))
-    order = np.lexsort((-votes, track))
-    return labels[label[order][np.diff(track[order], prepend=-1) != 0]][tracks]

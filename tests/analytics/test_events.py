@@ -9,8 +9,9 @@ DOWN = (100, 0, 100, 200)  # who looks along it has the screen's left on the rig
 SQUARE = (100, 0, 300, 0, 300, 200, 100, 200)
 
 
-def count(tracks, **options):
+def count(tracks, strangers=False, **options):
     table = pa.table(dict(zip(("frame", "id", "x1", "y1", "x2", "y2"), np.asarray(tracks, float).T, strict=True)))
+    table = table.append_column("class", table["id"]) if strangers else table
     return {name: own.to_pylist() for name, own in count_tracks({"a": table}, frame_rate=10, **options).items()}
 
 
@@ -89,7 +90,10 @@ def test_random_walks_count_as_in_the_plain_version(seed):
     line, angles = snap(random.uniform(0, 40, (2, 2)) + np.array([[0], [60]])), np.arange(7) * 0.9
     zone = snap(50 + random.uniform(12, 50, (7, 1)) * np.column_stack([np.cos(angles), np.sin(angles)]))
     options = {"anchor": ("feet", "centre")[seed % 3 == 0], "margin": (0.251, 0.0, 0.601)[seed // 4]}
-    found, walks = count(tracks, lines={"l": line}, zones={"z": zone}, **options), plain_counts.walks(tracks, **options)
+    found, walks = (
+        count(tracks, True, lines={"l": line}, zones={"z": zone}, **options),
+        plain_counts.walks(tracks, **options),
+    )
     crossings = [(id, *own) for id, path in walks.items() for own in plain_counts.crossings(path, *line.tolist())]
     visits = [(id, *own) for id, path in walks.items() for own in plain_counts.visits(path, zone.tolist())]
     assert len(crossings) > 3 < len(visits)

@@ -67,12 +67,11 @@ def visits(walk, corners):
     for frame, point, margin in walk:
         gap = min(_gap(point, a, b) for a, b in edges)
         inside = gap == 0 or polygon.contains_point(point)
-        frames = (frame, frame) if inside else None
+        met = frame if inside else None
         if not inside and outside and (shares := list(_meetings(outside[1], point, edges))):
-            first, last = (outside[0] + share * (frame - outside[0]) for share in (min(shares), max(shares)))
-            frames = math.ceil(first), max(math.ceil(first), math.floor(last))
-        if frames:
-            found.append((found.pop()[0] if present else frames[0], frames[1]))
+            met = math.ceil(outside[0] + min(shares) * (frame - outside[0]))
+        if met:
+            found.append((found.pop()[0] if present else met, met))
             present = True
         if not inside and gap > margin:
             present = False

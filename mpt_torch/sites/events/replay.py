@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from mpt_torch.analytics.crossings import Crossing, LineWatch
-from mpt_torch.analytics.sightings import Paths, Sighting
-from mpt_torch.analytics.visits import Visit, ZoneWatch
+from mpt_torch.sites.events.crossings import Crossing, LineWatch
+from mpt_torch.sites.events.sightings import Paths, Sighting
+from mpt_torch.sites.events.visits import Visit, ZoneWatch
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -40,11 +40,15 @@ def _replay(paths: Paths, watch: LineWatch | ZoneWatch) -> None:
             frame = []
             while waiting and waiting[0][0] == number:
                 frame.append(heapq.heappop(waiting))
+            for _, row, now in frame:
+                if not begins[row] and not shown[row - 1]:
+                    watch.skip(now.id)
             watch.see([(now, measures.item(row)) for _, row, now in frame])
             for _, row, now in frame:
                 if ends[row]:
                     watch.end(now.id)
                 elif not shown[row + 1] and watch.in_doubt(now.id):
+                    shown[row + 1] = True
                     (following,) = paths.sightings(slice(row + 1, row + 2))
                     heapq.heappush(waiting, (following.frame, row + 1, following))
 

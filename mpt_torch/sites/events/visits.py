@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.analytics.sightings import LONGEST_EXIT, Paths, Sighting, hidden_height
+from mpt_torch.sites.events.sightings import LONGEST_EXIT, Paths, Sighting, hidden_height
 
+_EXACT = 1e-9  # what is nearer than this touches
 _PAIRS = 1 << 18  # of a point and an edge, at once
 
 
@@ -48,7 +49,7 @@ class ZoneWatch:
     def measure(self, points: np.ndarray, margins: np.ndarray) -> np.ndarray:
         """Give the depths `[R]` of `points` `[R, 2]`. Those further out than their margin may be further than told."""
         depths = np.minimum(points - self._low, self._high - points).min(1)
-        near, step = np.flatnonzero(depths >= -margins - 1e-9), _PAIRS // len(self.shape)
+        near, step = np.flatnonzero(depths >= -margins - _EXACT), _PAIRS // len(self.shape)
         for first in range(0, len(near), step):
             depths[near[first : first + step]] = self._depths(points[near[first : first + step]])
         return depths
@@ -56,21 +57,26 @@ class ZoneWatch:
     def eventful(self, paths: Paths, depths: np.ndarray) -> np.ndarray:
         """Mark the rows `[R]` in which more happens than that a track stays well inside or well outside."""
         steps = np.hypot(*(paths.points - np.roll(paths.points, 1, 0)).T)
+        could_jump = steps >= -depths - np.roll(depths, 1) - _EXACT
         changed = (depths >= 0) != np.roll(depths >= 0, 1)
-        return (np.abs(depths) <= paths.margins) | changed | ((depths < 0) & (steps >= -depths - np.roll(depths, 1)))
+        return (np.abs(depths) <= paths.margins) | changed | ((depths < 0) & could_jump)
 
     def in_doubt(self, track: int) -> bool:
         """Tell whether the track's next row is needed, eventful or not."""
         return track in self._tracks and (self._tracks[track].doubted or self._tracks[track].held)
+
+    def skip(self, track: int) -> None:
+        """Note that uneventful rows were left out before the track's next, so that the way to it is no step."""
+        self._tracks[track].last_depth = 0
 
     def see(self, frame: list[tuple[Sighting, float]]) -> None:
         """Take the rows of one frame, each with its measure."""
         for now, depth in frame:
             if (track := self._tracks.get(now.id)) is None:
                 track = self._tracks[now.id] = _Stay(now, depth, now, depth)
-            if inside := Visit(now, now) if depth >= 0 else self._jumped(track, now, depth):
+            if inside := now if depth >= 0 else self._jumped(track, now, depth):
                 track.doubted |= track.visit is None
-                track.visit = Visit((track.visit or inside).first, inside.last)
+                track.visit = Visit(track.visit.first if track.visit else inside, inside)
             if track.doubted and self._has_reached(track.settled, now):
                 track.doubted = False
                 if depth >= -now.margin:
@@ -109,25 +115,23 @@ class ZoneWatch:
         whole = np.array([now.x, now.y + lower])
         return self._depths(whole[None])[0] >= -now.margin / 2 or len(self._meets((outside.x, outside.y), whole)) > 0
 
-    def _jumped(self, track: _Stay, now: Sighting, depth: float) -> Visit | None:
-        """Find the frames in which a step from outside to outside led through the zone; at least one."""
+    def _jumped(self, track: _Stay, now: Sighting, depth: float) -> Sighting | None:
+        """Find the frame in which a step from outside to outside met the zone, if it did."""
         last = track.last
-        if track.last_depth >= 0 or math.hypot(now.x - last.x, now.y - last.y) < -depth - track.last_depth:
+        if track.last_depth >= 0 or math.hypot(now.x - last.x, now.y - last.y) < -depth - track.last_depth - _EXACT:
             return None
         if not len(shares := self._meets((last.x, last.y), np.array([now.x, now.y]))):
             return None
         gap = max(now.frame - last.frame, 1)
-        first = max(math.ceil(shares.min() * gap), 1)
-        frames = (first, max(first, math.floor(shares.max() * gap)))
-        pace = (now.time - last.time) / gap
-        return Visit(*(now._replace(frame=last.frame + own, time=now.time - (gap - own) * pace) for own in frames))
+        early = gap - max(math.ceil(shares.min() * gap - _EXACT), 1)
+        return now._replace(frame=now.frame - early, time=now.time - (now.time - last.time) * early / gap)
 
     def _meets(self, start: tuple[float, float], stop: np.ndarray) -> np.ndarray:
         """Give the shares of the way from `start` to `stop` at which it meets an edge."""
         (dx, dy), (x, y), (ex, ey) = stop - start, (self.shape - start).T, self._edges.T
         with np.errstate(divide="ignore", invalid="ignore"):
             way, edge = (x * ey - y * ex) / (dx * ey - dy * ex), (x * dy - y * dx) / (dx * ey - dy * ex)
-        return way[(way >= 0) & (way <= 1) & (edge >= 0) & (edge <= 1)]
+        return way[(way >= 0) & (way <= 1) & (edge >= -_EXACT) & (edge <= 1 + _EXACT)]
 
     def _depths(self, points: np.ndarray) -> np.ndarray:
         """`[P]` for `points` `[P, 2]`, by the even-odd rule."""
@@ -136,4 +140,4 @@ class ZoneWatch:
         distance = np.hypot(x - share * dx, y - share * dy).min(0)
         above = y < 0
         inside = np.logical_xor.reduce((above != np.roll(above, -1, 0)) & ((x * dy < y * dx) == (dy > 0)))
-        return np.where(inside, distance, np.where(distance < 1e-9, 0, -distance))
+        return np.where(inside, distance, np.where(distance < _EXACT, 0, -distance))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.analytics.sightings import LONGEST_EXIT, Paths, Sighting, hidden_height
+from mpt_torch.sites.events.sightings import LONGEST_EXIT, Paths, Sighting, hidden_height
+from mpt_torch.sites.regions import Regions
 
 _NEAR = 2  # margins from the line, within which a track that ends may go on under another id
 _WAITING = 1.0  # seconds in one place
@@ -23,6 +24,11 @@ class Crossing(NamedTuple):
 
     at: Sighting
     rightward: bool
+
+
+def directions_of(regions: Regions, line: str) -> tuple[str, str]:
+    """Give a line's words for a move to the left and for one to the right."""
+    return regions.directions.get(line, ("right", "left"))[::-1]
 
 
 @dataclass(slots=True)
@@ -68,6 +74,9 @@ class LineWatch:
     def in_doubt(self, track: int) -> bool:
         """Tell whether the track's next row is needed, eventful or not."""
         return track in self._tracks and self._tracks[track].doubted_since is not None
+
+    def skip(self, track: int) -> None:
+        """Do nothing, since the uneventful rows that were left out lie on one side."""
 
     def see(self, frame: list[tuple[Sighting, float]]) -> None:
         """Take the rows of one frame, each with its measure."""

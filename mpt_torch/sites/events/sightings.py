@@ -68,6 +68,30 @@ def places_of(boxes: np.ndarray, anchor: Anchor = "feet", margin: float = MARGIN
     return points, margin * np.sqrt(np.abs((x2 - x1) * (y2 - y1)))
 
 
+def paths_of(
+    ids: np.ndarray,
+    classes: np.ndarray,
+    frames: np.ndarray,
+    times: np.ndarray | None,
+    boxes: np.ndarray,
+    anchor: Anchor = "feet",
+    margin: float = MARGIN,
+) -> Paths:
+    """Gather rows that are sorted by id and then by frame. Each gets the commonest class of its track."""
+    times = frames / ASSUMED_RATE if times is None else times
+    return Paths(ids, _commonest(ids, classes), frames, times, *places_of(boxes, anchor, margin), boxes)
+
+
+def _commonest(ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Give each row `[R]` its track's commonest class; the lowest number where two are as common."""
+    labels, index = np.unique(classes, return_inverse=True)
+    tracks = np.cumsum(np.diff(ids, prepend=ids[:1]) != 0)
+    pairs, votes = np.unique(tracks * len(labels) + index, return_counts=True)
+    track, label = np.divmod(pairs, max(len(labels), 1))
+    order = np.lexsort((-votes, track))
+    return labels[label[order][np.diff(track[order], prepend=-1) != 0]][tracks]
+
+
 def hidden_height(before: Sighting, now: Sighting) -> float:
     """Tell how much lower the place `now` would be, if the box showed as much of the body as it did `before`.
 
