@@ -1,0 +1,69 @@
+"""The site's own tracks: one for each object, on the ground, however many cameras see it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mpt_torch.system.atomic import atomic_path
+from mpt_torch.system.messages import why_missing
+
+_SUFFIX = ".ground.csv"
+SITE_TRACKS = f"site/tracks{_SUFFIX}"  # within a folder of results
+_FIELDS = ("time", "id", "class", "x_m", "y_m", "cameras")  # version 1; a later one adds columns at the end
+_WHOLE = ("id", "class", "cameras")
+
+
+class SiteTracks(NamedTuple):
+    """R places of objects on the ground, sorted by time and then by id."""
+
+    times: np.ndarray  # [R] seconds
+    ids: np.ndarray  # [R]
+    classes: np.ndarray  # [R]
+    places: np.ndarray  # [R, 2] metres
+    cameras: np.ndarray  # [R] how many saw the object then
+
+    @classmethod
+    def empty(cls) -> "SiteTracks":
+        """Make the tracks of a site on which nothing was seen."""
+        return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.int64))
+
+    def take(self, rows: np.ndarray | slice) -> "SiteTracks":
+        """Choose some of the rows."""
+        return SiteTracks(*(column[rows] for column in self))
+
+
+def is_site_tracks(path: Path) -> bool:
+    """Whether a file's name is that of a site's own tracks, and so of no camera's result."""
+    return path.name.endswith(_SUFFIX)
+
+
+def write_site_tracks(path: Path, tracks: SiteTracks) -> None:
+    """Write the whole file, or nothing."""
+    from pyarrow import csv
+
+    columns = [tracks.times.round(3), tracks.ids, tracks.classes, *tracks.places.round(3).T, tracks.cameras]
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        file.write(f"{','.join(_FIELDS)}\n".encode())
+        csv.write_csv(pa.table(columns, _FIELDS), file, csv.WriteOptions(include_header=False))
+
+
+def read_site_tracks(path: Path) -> SiteTracks:
+    """Read a file that `write_site_tracks` wrote. Its rows may have been reordered or filtered since."""
+    from pyarrow import csv
+
+    if not path.is_file():
+        raise FileNotFoundError(why_missing(path))
+    types = {name: pa.int64() if name in _WHOLE else pa.float64() for name in _FIELDS}
+    try:
+        with path.open("rb") as file:
+            table = csv.read_csv(file, convert_options=csv.ConvertOptions(column_types=types, include_columns=_FIELDS))
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} is no table with the columns {', '.join(_FIELDS)}: {error}") from None
+    columns = [table[name].to_numpy() for name in _FIELDS]
+    for name, column in zip(_FIELDS, columns, strict=True):
+        if (wrong := ~np.isfinite(column)).any():
+            raise ValueError(f"{path} has no number for {name} in row {wrong.argmax() + 1}")
+    times, ids, classes, x, y, cameras = columns
+    return SiteTracks(times, ids, classes, np.column_stack([x, y]), cameras).take(np.lexsort((ids, times)))
