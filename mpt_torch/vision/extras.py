@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 KEYPOINTS = "keypoints"  # [M, K, 3] x, y, confidence
 CORNERS = "corners"  # [M, 4, 2] of a rotated box, in order round it
@@ -24,12 +25,18 @@ class Mask:
 
     @classmethod
     def of(cls, pixels: np.ndarray) -> "Mask":
-        """Cut the object out of a whole frame's `[H, W]` bool."""
-        rows, columns = np.flatnonzero(pixels.any(1)), np.flatnonzero(pixels.any(0))
+        """Cut the object out of a whole picture's `[H, W]` bool or logits, with a margin to interpolate in."""
+        inside = pixels if pixels.dtype == bool else pixels > 0
+        rows, columns = np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0))
         if not len(rows):
             return cls(np.zeros((1, 1), bool), (0, 0, 0, 0))
-        left, top, right, bottom = int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1
-        return cls(pixels[top:bottom, left:right].copy(), (left, top, right, bottom))
+        left, top = max(int(columns[0]) - 1, 0), max(int(rows[0]) - 1, 0)
+        patch = pixels[top : rows[-1] + 2, left : columns[-1] + 2].copy()
+        return cls(patch, (left, top, left + patch.shape[1], top + patch.shape[0]))
+
+    def moved(self, left: float, top: float, scale: ArrayLike) -> "Mask":
+        """Give the mask with each x at x * scale + left. `scale` may be one for x and one for y."""
+        return Mask(self.patch, tuple((np.reshape(self.box, (2, 2)) * scale + (left, top)).flat))
 
     def paint(self, canvas: np.ndarray) -> None:
         """Set the object's pixels in `canvas` `[H, W]` bool, with bilinear interpolation."""
@@ -51,21 +58,14 @@ def mask_array(masks: Sequence[Mask]) -> np.ndarray:
     return np.fromiter(masks, object, len(masks))
 
 
-def moved(
-    extras: Mapping[str, np.ndarray], left: float, top: float, scale: float | Sequence[float] = 1.0
-) -> dict[str, np.ndarray]:
+def moved(extras: Mapping[str, np.ndarray], left: float, top: float, scale: ArrayLike = 1.0) -> dict[str, np.ndarray]:
     """Take extras from the pixels of a crop to those of its frame: x becomes x * scale + left. `scale` may be x, y."""
     result, factors, shift = dict(extras), np.broadcast_to(scale, 2), np.array([left, top])
     for name in extras.keys() & {KEYPOINTS, CORNERS}:
         result[name] = points = extras[name].copy()
         points[..., :2] = points[..., :2] * factors + shift
     if MASKS in extras:
-        result[MASKS] = mask_array(
-            [
-                mask and Mask(mask.patch, tuple((np.reshape(mask.box, (2, 2)) * factors + shift).flat))
-                for mask in extras[MASKS]
-            ]
-        )
+        result[MASKS] = mask_array([mask and mask.moved(left, top, factors) for mask in extras[MASKS]])
     return result
 
 

@@ -104,7 +104,7 @@ def _nan_to_num(
 def _reduction(kind: str) -> Rule:
     def rule(graph: Graph, out: Value, x: Value, dim: Axes = None, keepdim: bool = False) -> str:
         axes = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
-        working = torch.uint8 if out.dtype == torch.bool else out.dtype
+        working = torch.int32 if out.dtype == torch.bool else out.dtype  # TensorRT has uint8 only at the ends
         source = graph.cast(graph.typed(x, out.dtype), out.dtype, working)
         return graph.cast(graph.op(kind, source, graph.constant(list(axes)), keepdims=int(keepdim)), working, out.dtype)
 

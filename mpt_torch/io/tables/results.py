@@ -92,8 +92,12 @@ class TrackWriter(AbstractContextManager["TrackWriter"]):
         self, tracks: np.ndarray, times: np.ndarray | None = None, extras: Mapping[str, np.ndarray] | None = None
     ) -> None:
         """Add `tracks` `[rows, 7 or more]` as `Track`, at `times` `[rows]` in seconds, with `extras` `[rows, ...]`."""
+        extras = {  # a detector may give none in some frames
+            name: extras[name] if extras and name in extras else np.full((len(tracks), *shape), np.nan)
+            for name, shape in self._shapes.items()
+        }
         for start in range(0, len(tracks), _TEXT_ROWS):
-            riders = {name: (extras or {})[name][start : start + _TEXT_ROWS] for name in self._shapes}
+            riders = {name: extra[start : start + _TEXT_ROWS] for name, extra in extras.items()}
             rows = np.array(tracks[start : start + _TEXT_ROWS, :8].T, np.float64, order="C")
             columns = dict(
                 zip(("frame", "id", *_BOX, "score", "class"), [*rows, np.zeros(rows.shape[1])], strict=False)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from mpt_torch.ops.threads import each_alone
-from mpt_torch.vision.external.onnx_model import OnnxModel, read_graph, read_preparation
+from mpt_torch.vision.external.onnx_graph import read_graph, read_preparation
+from mpt_torch.vision.external.onnx_model import OnnxModel
 from mpt_torch.vision.external.pixels import (
     USUAL_CROP_SIZE,
     check_pixels,
@@ -21,6 +22,7 @@ from mpt_torch.vision.external.pixels import (
 from mpt_torch.vision.images import cut_out
 
 _CROPS_ON_CPU, _CROPS_ON_GPU = 8, 256
+_FEWEST_ON_GPU = 8
 
 
 class OnnxEmbedder:
@@ -71,6 +73,9 @@ class OnnxEmbedder:
 
     def _embed(self, crops: list[Tensor]) -> np.ndarray:
         images = convert_pixels(torch.stack([scaled(crop, *self.size) for crop in crops]), self.pixels)
+        if self.model.on_gpu and not self.model.batch:  # cuDNN chooses its convolutions anew for each size of batch
+            steady = max(1 << (len(crops) - 1).bit_length(), _FEWEST_ON_GPU)
+            images = torch.cat([images, images.new_zeros(steady - len(crops), *images.shape[1:])])
         return self.model.run(images)[self._output].reshape(-1, self.dim)[: len(crops)]
 
 

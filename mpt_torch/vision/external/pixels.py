@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate, normalize, pad
 from mpt_torch.vision.images import standardise
 
 PIXELS = ("rgb-1", "bgr-1", "rgb-255", "bgr-255", "rgb-imagenet", "bgr-imagenet")
-Fit = Literal["centre", "corner", "stretch", "smooth stretch"]
+Fit = Literal["centre", "corner", "unpadded", "stretch", "smooth stretch"]
 _GREY = 114.0
 USUAL_CROP_SIZE = (256, 128)
 
@@ -51,6 +51,10 @@ def fit_frame(frame: Tensor, size: tuple[int, int], fit: Fit, multiple: int | No
     """
     frame_height, frame_width = frame.shape[:2]
     height, width = size
+    if fit == "unpadded":  # `size` limits the shorter and the longer side
+        ratio, step = min(min(size) / min(frame.shape[:2]), max(size) / max(frame.shape[:2])), multiple or 1
+        height, width = (max(round(side * ratio / step), 1) * step for side in frame.shape[:2])
+        return fit_frame(frame, (height, width), "smooth stretch")
     if "stretch" not in fit:
         ratio = min(height / frame_height, width / frame_width)
         whole = round if fit == "centre" else int  # as Ultralytics and YOLOX each do

@@ -2,9 +2,12 @@
 
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from mpt_torch.vision.classes import COCO_CLASSES, numbered_names, plain_name
 
@@ -44,8 +47,24 @@ def columns_of(result: Any, known: Mapping[int, str] | None = None) -> Columns |
             return columns
         if result.class_id is None:
             return _columns(result.xyxy, result.confidence, list(words), known)
-        return columns._replace(names=dict(zip(map(int, result.class_id), map(str, words), strict=True)))
+        pairs = zip(map(int, result.class_id), map(str, words), strict=True)
+        return columns._replace(names={label: word for label, word in pairs if word})
+    if hasattr(result, "xy") and "xyxy" in getattr(result, "data", {}):  # supervision's KeyPoints, from RF-DETR
+        boxes = SimpleNamespace(xyxy=result.data["xyxy"], class_id=result.class_id, data=result.data)
+        boxes.confidence = getattr(result, "detection_confidence", None)
+        return columns_of(boxes, known)
     return _from_ultralytics(result, known)
+
+
+def numbers_of(value: Any, what: str, dtype: type = np.float64) -> np.ndarray:
+    """Turn an array, a tensor or nested lists into an array. `what` names them in an error."""
+    if isinstance(value, list | tuple) and value and all(isinstance(part, Tensor) for part in value):
+        value = [part.detach().cpu().tolist() for part in value]
+    with suppress(ValueError, TypeError, RuntimeError):
+        array = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array.astype(dtype)
+    raise ValueError(f"{what} must be an array or tensor of numbers, not {' '.join(repr(value).split())[:60]}")
 
 
 def _from_pipeline(found: Any) -> dict[str, Any]:

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 import torch
@@ -92,8 +90,6 @@ def test_keypoints_are_no_classes(path):
 def test_people_are_the_default_where_there_is_such_a_class_and_else_all(path):
     assert load(detector(path, "yolov8")).classes == (0,)
     assert load(detector(path, "rtdetr own")).classes == (0,)
-    assert_finds(load(detector(path, "rfdetr", 1, 91)), 1)
-    assert_finds(load(detector(path, "rfdetr", 3, 91), classes="car"), 3)
     names = {"names": {0: "car", 1: "Pedestrian"}}
     assert load(detector(path, "yolov8", 1, 2, metadata=names)).classes == (1,)
     animals = load(detector(path, "yolov8", 1, 2, metadata=ANIMALS))
@@ -115,9 +111,13 @@ def test_a_model_without_names_says_so_and_takes_them_from_the_option(path):
     assert_finds(load(path, classes="car", class_names="bus,van,car"), 2)
 
 
-def test_rf_detr_names_its_classes_in_its_own_way(path):
-    stated = json.dumps({"class_names": ["ball", "player"], "class_id_to_name": {"1": "ball", "2": "player"}})
-    assert_finds(load(detector(path, "rfdetr", 2, 3, metadata={"rfdetr_inference": stated}), classes="player"), 2)
+def test_91_logits_of_rf_detr_need_not_be_cocos(path):
+    with pytest.warns(UserWarning, match="all are tracked.*coco91"):
+        assert_finds(model := load(detector(path, "rfdetr", 0, 91)), 0)
+    assert model.class_names == {}
+    assert_finds(load(detector(path, "rfdetr", 1, 91), class_names="coco91"), 1)
+    with pytest.warns(UserWarning, match="takes them to be COCO's"):
+        assert_finds(load(detector(path, "rfdetr", 3, 91), classes="car"), 3)
 
 
 def test_what_cannot_be_told_names_the_option_that_settles_it(path):
@@ -150,8 +150,8 @@ def test_files_that_are_no_detectors_are_refused_with_the_cause(path):
     graph.output("logits", graph.Flatten(graph.GlobalAveragePool(graph.image)))
     with pytest.raises(ValueError, match=r"gives logits \[1, 3\].*--detector-layout"):
         load(graph.save(path))
-    with pytest.raises(ValueError, match="task 'obb'"):
-        load(detector(path, "yolov8", metadata={"task": "obb"}))
+    with pytest.raises(ValueError, match="task 'classify'"):
+        load(detector(path, "yolov8", metadata={"task": "classify"}))
 
 
 def test_metadata_that_makes_no_sense_counts_as_missing_and_is_never_run(tmp_path):
@@ -166,7 +166,7 @@ def test_metadata_that_makes_no_sense_counts_as_missing_and_is_never_run(tmp_pat
         "\0",
     ]
     for value in values:
-        metadata = read_metadata(dict.fromkeys(["names", "imgsz", "stride", "args", "rfdetr_inference"], value))
+        metadata = read_metadata(dict.fromkeys(["names", "imgsz", "stride", "args", "kpt_shape", "batch"], value))
         assert (metadata.size, metadata.stride, metadata.end_to_end) == (None, 32, False)
     assert not list(tmp_path.iterdir())
 
