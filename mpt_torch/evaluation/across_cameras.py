@@ -7,7 +7,7 @@ import numpy as np
 
 from mpt_torch.archive.records import provenance_of
 from mpt_torch.evaluation.own_labels import class_groups
-from mpt_torch.evaluation.scoring import Scores, _score, read_scored
+from mpt_torch.evaluation.scoring import Scores, read_scored, score_named
 from mpt_torch.evaluation.truth import CLASS, Named, find_truths, read_truth
 from mpt_torch.io.tables.results import find_result
 from mpt_torch.sites.site_file import Site
@@ -54,7 +54,7 @@ def score_across_cameras(
         done += ((frames.max(initial=1) - origin) // stride + 1) * stride  # so that the same frames are scored
     truth, tracks = (_in_a_row(side) for side in sides)
     true, found = {ACROSS_CAMERAS: truth}, {ACROSS_CAMERAS: tracks}
-    return _score(true, found, class_groups(true, found, benchmark), benchmark, stride)[ACROSS_CAMERAS]
+    return score_named(true, found, class_groups(true, found, benchmark), benchmark, stride)[ACROSS_CAMERAS]
 
 
 def _in_a_row(parts: list[Named]) -> Named:

@@ -96,16 +96,17 @@ def score_tracks(
     """
     true = {name: Named(truths[name], {}) for name in results}
     found = {name: Named(np.asarray(tracks), {}) for name, tracks in results.items()}
-    return _score(true, found, class_groups(true, found, benchmark), benchmark, stride)
+    return score_named(true, found, class_groups(true, found, benchmark), benchmark, stride)
 
 
-def _score(
+def score_named(
     truths: Mapping[str, Named],
     results: Mapping[str, Named],
     groups: Mapping[str, Sequence[Group]],
     benchmark: str | None,
     stride: int,
 ) -> dict[str, Scores]:
+    """Score as `score_tracks` does, with the classes in the `groups` of `class_groups`."""
     metrics = [HOTA(), CLEAR({"PRINT_CONFIG": False}), Identity({"PRINT_CONFIG": False})]
     by_sequence, by_class = defaultdict(list), defaultdict(list)
     for name, (tracks, _) in results.items():
@@ -147,7 +148,7 @@ def score_folders(truth_root: Path, results: Path, benchmark: str | None = None,
         warnings.warn(f"{empty[0]} holds no boxes, so all that sequence's tracks count as false", stacklevel=2)
     tracks = {name: read_scored(path) for name, path in found.items()}
     groups = class_groups(truths, tracks, benchmark)
-    scores = _score(truths, tracks, groups, benchmark, stride)
+    scores = score_named(truths, tracks, groups, benchmark, stride)
     for name in found:
         for mismatch in find_mismatches(truths[name].rows, tracks[name].rows, groups[name], stride):
             warnings.warn(f"{name}: {mismatch}", stacklevel=2)

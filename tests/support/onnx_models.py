@@ -101,7 +101,7 @@ def cells(size):
     return np.array([(x, y, stride) for stride, rows, columns in levels for y in rows for x in columns], float)
 
 
-def _spread(size, width, anchors=1):
+def spread(size, width, anchors=1):
     """Rows with no score, whose boxes lie on their cells as a real head's do."""
     own = np.repeat(cells(size), anchors, 0)
     return np.column_stack([(own[:, :2] + 0.5) * own[:, 2:], own[:, [2, 2]], np.zeros((len(own), width - 4))])
@@ -111,19 +111,20 @@ def detector(path, form, label=0, classes=80, size=(64, 96), pixels=None, metada
     """It finds the rectangle of `scene` as class `label` with a score of 0.72. `takes` is its declared size."""
     graph, each = Graph(takes or size, **input), np.eye(classes)[label]
     count, shares = len(cells(size)), TO_CENTRES / np.array(size[::-1] * 2)
-    usual = {"yolox": "bgr-255", "yolox decoded": "bgr-255", "rfdetr": "rgb-imagenet"}.get(form, "rgb-1")
-    padded = (False, False) if "detr" in form else None if takes else ("yolox" not in form, True)
+    usual = {"yolox": "bgr-255", "yolox decoded": "bgr-255", "rfdetr": "rgb-imagenet", "detr": "rgb-imagenet"}
+    usual = usual.get(form, "rgb-1")
+    padded = (False, False) if "detr" in form else None if takes else (form[:5] not in ("yolox", "mmdep"), True)
     box, found = graph.find(pixels or usual, padded)
     centres = graph.MatMul(box, shares if "detr" in form else TO_CENTRES)
     queries = np.full((30, 1), 0.4)
     if form in ("yolov8", "segment", "pose"):
         extra = np.full({"yolov8": 0, "segment": 32, "pose": 51}[form], 7.0)
-        table = graph.table(centres, found, [*each * 0.72, *extra], count, 5, _spread(size, 4 + classes + len(extra)))
+        table = graph.table(centres, found, [*each * 0.72, *extra], count, 5, spread(size, 4 + classes + len(extra)))
         graph.output("output0", graph.Transpose(table, perm=[0, 2, 1]))
         if form == "segment":
             graph.output("output1", graph.Identity(np.zeros((1, 32, 4, 4))))
     elif form in ("yolov5", "yolox decoded"):
-        others = _spread(size, 5 + classes, 3 if form == "yolov5" else 1)
+        others = spread(size, 5 + classes, 3 if form == "yolov5" else 1)
         graph.output("output", graph.table(centres, found, [0.8, *each * 0.9], len(others), 5, others))
     elif form == "yolox":
         row = count - 9  # of stride 16
@@ -133,6 +134,29 @@ def detector(path, form, label=0, classes=80, size=(64, 96), pixels=None, metada
         graph.output("output", graph.table(coded, found, [0.8, *each * 0.9], count, row))
     elif form == "end-to-end":
         graph.output("output0", graph.table(box, found, [0.72, label], 300))
+    elif form == "yolov7":
+        images = np.arange(input.get("batch", 1))[:, None] * np.eye(7)[0]
+        rows = graph.MatMul(graph.Squeeze(box, [1]), np.eye(4, 7, 1))
+        rows = graph.Add(rows, images + np.array([0, 0, 0, 0, 0, label, 0.72]))
+        graph.output("output", graph.Compress(rows, graph.Greater(graph.Reshape(found, [-1]), 0.5), axis=0))
+    elif form == "deepstream":
+        others = spread(size, 6)
+        others[:, :4] = others[:, :4] @ np.linalg.inv(TO_CENTRES)
+        twice = graph.table(graph.Add(box, 1.0), found, [0.6, label], count, 6, others)
+        graph.output("output", graph.table(box, found, [0.72, label], count, 5, twice))
+    elif form == "deepstream apart":
+        table = graph.table(centres, found, [0.72, label], count, 5, spread(size, 6))
+        for name, columns in {"boxes": np.arange(4), "scores": [4], "classes": [5]}.items():
+            graph.output(name, graph.Gather(table, columns, axis=2))
+    elif form == "mmdeploy":
+        table = graph.table(box, found, [0.72, label], 30)
+        graph.output("dets", graph.Gather(table, np.arange(5), axis=2))
+        graph.output("labels", graph.Gather(table, 5, axis=2), onnx.TensorProto.INT64)
+    elif form == "detr":
+        others = np.hstack([queries.repeat(4, 1), np.full((30, classes), -1.0), np.full((30, 1), 9)])
+        table = graph.table(centres, found, [*np.where(each, np.log(72), -20), np.log(28)], 30, 3, others)
+        graph.output("logits", graph.Gather(table, np.arange(classes + 1) + 4, axis=2))
+        graph.output("pred_boxes", graph.Gather(table, np.arange(4), axis=2))
     elif form in ("rtdetr", "rtdetr ranked"):
         rest = each * 0.72 if form == "rtdetr" else [0.72, label]
         others = np.hstack([queries.repeat(4, 1), np.full((30, len(rest)), 0.01 * (form == "rtdetr"))])
@@ -151,6 +175,14 @@ def detector(path, form, label=0, classes=80, size=(64, 96), pixels=None, metada
         named = {"dets": boxes, "labels": logits} if form == "rfdetr" else {"logits": logits, "pred_boxes": boxes}
         for name, value in named.items():
             graph.output(name, value)
+    return graph.save(path, **metadata or {})
+
+
+def constant_model(path, metadata=None, **outputs):
+    """A model of 64x96 that gives these outputs for any image."""
+    graph = Graph()
+    for name, value in outputs.items():
+        graph.output(name, graph.Identity(np.array(value, float)))
     return graph.save(path, **metadata or {})
 
 

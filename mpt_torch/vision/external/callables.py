@@ -1,6 +1,5 @@
 """A user's Python callable as the detector or the embedder."""
 
-import gc
 import re
 import threading
 import warnings
@@ -58,7 +57,6 @@ class _Caller:
                     raise
                 del cause  # its traceback holds the tensors
             self._pixels = int(sizes[:count].sum()) // 2
-            gc.collect()
             torch.cuda.empty_cache()
         return results
 

@@ -136,8 +136,11 @@ class Metadata:
 
 
 def read_metadata(entries: Mapping[str, str]) -> Metadata:
-    """Ultralytics and YOLOv5 write Python literals under several keys. RF-DETR 1.11 writes nothing of use."""
+    """Ultralytics and YOLOv5 write Python literals, and some exporters of RF-DETR write one JSON object."""
     values: dict[str, Any] = {key: _literal(text) for key, text in entries.items()}
+    if isinstance(own := values.get("rfdetr_inference"), dict):  # rfdetr 1.11 itself writes no names
+        names = _names(own.get("class_id_to_name")) or _names(own.get("class_names"))
+        return Metadata(names, _size(own.get("input_shape")), family="rfdetr")
     names = next(filter(None, (_names(values.get(key)) for key in ("names", "class_names", "id2label"))), {})
     words = f"{entries.get('head', '')} {entries.get('description', '').partition(' trained on')[0]}".lower()
     family = "yolo" if "stride" in entries or entries.get("author") == "Ultralytics" else None

@@ -192,7 +192,7 @@ def _one_table(trial: Trial, given: str | None) -> tuple[str, Coding]:
     _require(not dense or layout not in ("end-to-end", "rtdetr"), "it gives a box for every cell of a grid")
     if layout in ("end-to-end", "deepstream") or (layout == "rtdetr" and width == 6 and are_whole(table[:, 5])):
         _require(width == 6, "its rows are not a box, a score and a class")
-        _require(layout != "deepstream" or table[:, :4].any(), "it gives no boxes")
+        _require(layout == "end-to-end" or table[:, :4].any(), "it gives no boxes")
         has_corners = layout == "end-to-end" or (layout == "deepstream" and (are_corners(table) or not dense))
         if has_corners and coding.boxes != "rotated":
             coding = replace(coding, boxes="corners")
@@ -209,7 +209,7 @@ def _check_head(trial: Trial, layout: str, table: np.ndarray, beside_classes: in
     """Refuse rows of another YOLO than `layout`, whose scores would be shifted by a column or be the wrong ones."""
     count = len(table)
     ranked = count <= _MOST_RANKED and not trial.is_dense(count)
-    _require(not trial.metadata.end_to_end and (not ranked or table[:, :4].any()), "it picks its own boxes")
+    _require(not trial.metadata.end_to_end and not (ranked and are_shares(table)), "it picks its own boxes")
     _require(layout == "yolov5" or trial.on_grid(count) or not trial.on_grid(count, 3), "it has three boxes a cell")
     _require(beside_classes != (4 if objectness else 5), f"it has {'no' if objectness else 'an'} objectness score")
 

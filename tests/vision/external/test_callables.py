@@ -6,7 +6,9 @@ import supervision
 import torch
 
 from mpt_torch import StreamTracker
-from mpt_torch.vision.classes import read_class_names
+from mpt_torch.vision.classes import COCO_CLASSES, read_class_names
+from mpt_torch.vision.external import callables
+from mpt_torch.vision.extras import with_whole_masks
 from mpt_torch.vision.networks import load_detector, load_embedder, networks_of
 from tests.support.own_detectors import YOLO, Results, embed
 
@@ -165,3 +167,79 @@ def test_class_names_come_from_the_usual_files(tmp_path, name, content):
 def test_options_that_would_do_nothing_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         networks_of(options, False)
+
+
+POINTS = np.arange(2 * 17 * 3, dtype=np.float32).reshape(2, 17, 3)
+CORNERS = POINTS[:, :4, :2]
+MASKS = np.zeros((2, 48, 64), bool)
+MASKS[0, 3:20, 5:9] = MASKS[1, 40:, 50:] = True
+
+
+def with_extras(kind):
+    if kind == "dict":
+        masks = torch.tensor(MASKS[:, None] * 0.8 + 0.1)
+        return tensors(ROWS) | {"keypoints": torch.tensor(POINTS), "corners": CORNERS.tolist(), "masks": masks}
+    if kind == "supervision":
+        result = of_supervision(ROWS)
+        result.mask, result.data["xyxyxyxy"], result.data["keypoints"] = MASKS, CORNERS, POINTS
+        return result
+    result = Results(ROWS, WORDS)  # its masks have the size of the network's padded input
+    padded = np.pad(MASKS.repeat(2, 1).repeat(2, 2), ((0, 0), (16, 16), (0, 0)))
+    result.masks = SimpleNamespace(data=torch.tensor(padded).byte(), orig_shape=(48, 64))
+    result.keypoints, result.obb = SimpleNamespace(data=torch.tensor(POINTS)), SimpleNamespace(xyxyxyxy=CORNERS)
+    return result
+
+
+@pytest.mark.parametrize("kind", ["dict", "supervision", "ultralytics"])
+@pytest.mark.parametrize(("classes", "kept"), [("all", [0, 1]), (2, [1])])
+def test_what_comes_beside_a_box_stays_with_it(kind, classes, kept):
+    (seen,) = giving(with_extras(kind), classes=classes).observe([FRAME])
+    extras = with_whole_masks(seen.extras, 48, 64)
+    for name, expected in {"keypoints": POINTS, "corners": CORNERS, "masks": MASKS}.items():
+        np.testing.assert_array_equal(extras[name], expected[kept])
+
+
+@pytest.mark.parametrize("name", ["keypoints", "corners", "masks"])
+def test_extras_of_the_wrong_shape_are_described(name):
+    with pytest.raises(ValueError, match=rf"{name} must have shape \[2, "):
+        giving(tensors(ROWS) | {name: CORNERS[:1]})([FRAME])
+
+
+@pytest.mark.parametrize(("label", "name"), [(1, "person"), (90, "toothbrush")])
+def test_the_names_in_results_count_for_more_than_the_models(label, name):
+    class Model:
+        class_names = COCO_CLASSES
+
+        def predict(self, frames):
+            data = {"class_name": np.array([name])}
+            return supervision.Detections(ROWS[:1, :4], confidence=ROWS[:1, 4], class_id=np.array([label]), data=data)
+
+    detector = load_detector(networks_of({"detector": Model().predict, "classes": name}, False), "cpu")
+    assert detector([FRAME])[0][:, 5].tolist() == [label]
+    assert (detector.class_names[label], detector.class_names[3]) == (name, "car")
+
+
+@pytest.mark.parametrize("error", [MemoryError(), torch.OutOfMemoryError("CUDA out of memory")])
+def test_a_call_has_few_pixels_and_fewer_once_memory_has_run_out(error, monkeypatch):
+    monkeypatch.setattr(callables, "_PIXELS_AT_ONCE", 16 * 48 * 64)
+    sizes, most = [], 5
+
+    def detect(frames):
+        sizes.append(len(frames))
+        if len(frames) > most:
+            raise error
+        return [[[0, 0, 9, frame[0, 0, 0], 1]] for frame in frames]
+
+    detector = load_detector(networks_of({"detector": detect}, False), "cpu")
+    assert [rows[0, 3] for rows in detector([FRAME + index for index in range(18)])] == list(range(18))
+    assert sizes == [16, 8, 4, 4, 4, 4, 2]
+    most = 0
+    with pytest.raises(ValueError, match="MemoryError"):
+        detector([FRAME] * 2)
+
+
+@pytest.mark.parametrize(("scores", "noted"), [((0.25, 1), True), ((0.1, 1), False), ((0.9, 0.9), False)])
+def test_a_function_that_cuts_its_scores_is_noted(scores, noted, recwarn):
+    rows = np.column_stack([np.tile(ROWS[0, :4], (400, 1)), np.random.default_rng(0).uniform(*scores, 400)])
+    giving(rows, rows)([FRAME] * 2)
+    assert ["below 0.25" in str(note.message) for note in recwarn] == [True] * noted

@@ -118,6 +118,8 @@ def test_91_logits_of_rf_detr_need_not_be_cocos(path):
     assert_finds(load(detector(path, "rfdetr", 1, 91), class_names="coco91"), 1)
     with pytest.warns(UserWarning, match="takes them to be COCO's"):
         assert_finds(load(detector(path, "rfdetr", 3, 91), classes="car"), 3)
+    stated = {"rfdetr_inference": '{"class_id_to_name": {"1": "ball", "2": "player"}}'}
+    assert_finds(load(detector(path, "rfdetr", 2, 3, metadata=stated), classes="player"), 2)
 
 
 def test_what_cannot_be_told_names_the_option_that_settles_it(path):
