@@ -15,6 +15,7 @@ The counters and the last stretch are overwritten in place, which also works on 
 import hashlib
 import os
 import re
+import threading
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -111,7 +112,7 @@ class Journal:
     """Writes a camera's journal, which no other process can do until it is closed."""
 
     def __init__(self, folder: Path, name: str, output: Path) -> None:
-        self.folder = folder
+        self.folder, self._describing = folder, threading.Lock()
         self._lock = exclusive(
             folder / "lock", f"another run is writing {name} to {output}; stop it, or choose another output"
         )
@@ -125,6 +126,7 @@ class Journal:
             spans = read_pairs(folder / COVERAGE)
             self.last_seen = float(spans[-1, 1]) if len(spans) else None  # by an earlier run
             self._open_span: tuple[float, int] | None = None  # its start, and its place in the file
+            self._covered: tuple[float, float] | None = None
             for partial in folder.rglob(".partial-*"):
                 partial.unlink()
         except BaseException:
@@ -139,10 +141,11 @@ class Journal:
 
     def save_description(self) -> None:
         """Store `description` if it has changed."""
-        if (text := self.description.model_dump_json()) != self._stored:
-            with atomic_path(self.folder / DESCRIPTION) as partial:
-                partial.write_text(text, "utf-8")
-            self._stored = text
+        with self._describing:
+            if (text := self.description.model_dump_json()) != self._stored:
+                with atomic_path(self.folder / DESCRIPTION) as partial:
+                    partial.write_text(text, "utf-8")
+                self._stored = text
 
     def cover(self, spans: Sequence[Sequence[float]]) -> None:
         """Store stretches in which frames came. One with the start of the last that was stored replaces that."""
@@ -152,8 +155,9 @@ class Journal:
                 place = self._open_span[1]
             else:
                 place = path.stat().st_size // _SPAN_BYTES * _SPAN_BYTES if path.exists() else 0
-            _overwrite(path, place, _SPAN.format(start, end))
-            self._open_span = start, place
+            if (start, end) != self._covered:
+                _overwrite(path, place, _SPAN.format(start, end))
+            self._open_span, self._covered = (start, place), (start, end)
 
     def forget_coverage(self) -> None:
         """Drop what is known of the times of rows that are gone."""
