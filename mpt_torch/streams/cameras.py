@@ -4,44 +4,27 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
-
-from mpt_torch.io.tables.results import SUFFIXES, TrackWriter
-from mpt_torch.io.video.addresses import parse_addresses
+from mpt_torch.io.video.addresses import Address, named_address, parse_addresses
 from mpt_torch.io.video.feeds import Feed, Timeouts
+from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.options import TrackOptions
-from mpt_torch.streams.pipeline import FrameResult, LivePipeline, log
+from mpt_torch.streams.pipeline import LivePipeline, log
+from mpt_torch.streams.recording import Recorder
 from mpt_torch.system.devices import first_line
-from mpt_torch.system.replacing import set_aside
-from mpt_torch.tracking.columns import as_track_rows
+from mpt_torch.system.terminal import hide_secrets
 
 
-class FileSink:
-    """Writes each source's rows to a file of its name as soon as they are tracked."""
-
-    def __init__(self, folder: Path, format: str) -> None:
-        self._folder, self._format = folder, format
-        self._writers: dict[str, TrackWriter] = {}
-
-    def write(self, result: FrameResult) -> None:
-        if result.name not in self._writers:
-            self._writers[result.name] = self._open(result)
-        writer, rows = self._writers[result.name], as_track_rows(result.tracks, result.frame.number)
-        writer.write(rows, np.full(len(rows), result.frame.arrival), result.extras)
-        writer.flush()
-
-    def close(self, name: str) -> None:
-        if writer := self._writers.pop(name, None):
-            writer.close()
-
-    def _open(self, first: FrameResult) -> TrackWriter:
-        """What an earlier run saw cannot be tracked again, so its file is set aside."""
-        path = self._folder / f"{first.name}{SUFFIXES[self._format]}"
-        if path.exists() and path.stat().st_size:
-            set_aside(path, "is from an earlier run")
-        return TrackWriter(path, self._format, first.class_names, extras=first.extras)
+def addresses_of(site: Site) -> dict[str, Address]:
+    """Give the cameras that a site file has an address for, by name, with the environment's variables filled in."""
+    addresses = {}
+    for name in site.names:
+        if secret := site.camera(name).address:
+            try:
+                addresses[name] = named_address(name, secret.expanded())
+            except ValueError as error:
+                raise ValueError(f"{site.path}, source {name!r}: {error}") from None
+    return addresses
 
 
 def track_live(
@@ -49,18 +32,27 @@ def track_live(
 ) -> None:
     """Track until `duration` seconds have passed, `stop` is set, or all sources have ended.
 
+    Without `sources`, the addresses of the job's site file are followed.
+
     Raises:
         OSError: at the end, if a source never gave a frame.
         ValueError: at the end, if the networks failed on a source. The other sources went on.
     """
     job.check_live()
-    feeds = [Feed(address, log, job.stride or 1, Timeouts()) for address in parse_addresses(sources)]
-    job.output.mkdir(parents=True, exist_ok=True)
-    with LivePipeline(job, [FileSink(job.output, job.format)], len(feeds)) as pipeline:
-        pipeline.add(*feeds)
-        deadline, followed = time.monotonic() + (math.inf if duration is None else duration), dict(pipeline.followed)
-        while not (stop and stop.is_set()) and time.monotonic() < deadline and not pipeline.finished:
-            pipeline.tick()
+    site = read_site(job.site) if job.site else Site()
+    if not (addresses := parse_addresses(sources) if sources else list(addresses_of(site).values())):
+        raise ValueError("name a camera, or give a source of the site file an `address`")
+    if not sources:
+        hide_secrets(address.url for address in addresses)
+    feeds = [Feed(address, log, job.stride or 1, Timeouts()) for address in addresses]
+    with Recorder(job.output, job.format, job.blur) as recorder:
+        used = {feed.name: recorder.open(feed.name) for feed in feeds}
+        with LivePipeline(job, [recorder], len(feeds), site, recorder.highest_id() + 1) as pipeline:
+            pipeline.add(*feeds, used=used)
+            deadline = time.monotonic() + (math.inf if duration is None else duration)
+            followed = dict(pipeline.followed)
+            while not (stop and stop.is_set()) and time.monotonic() < deadline and not pipeline.finished:
+                pipeline.tick()
     for feed in feeds:
         log(f"{feed.name}: {followed[feed.name].frames} frames tracked, {feed.dropped} dropped to keep up")
     log(f"used: {pipeline.perception.describe()}")

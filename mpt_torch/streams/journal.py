@@ -117,11 +117,11 @@ class Journal:
             folder / "lock", f"another run is writing {name} to {output}; stop it, or choose another output"
         )
         try:
-            self.is_new = not (folder / DESCRIPTION).exists()
-            self.description = Description(name=name) if self.is_new else read_description(folder)
+            is_new = not (folder / DESCRIPTION).exists()
+            self.description = Description(name=name) if is_new else read_description(folder)
             self.used = self._reserved = read_used(folder)
             self._write_counters(self.used)
-            self._stored = None if self.is_new else self.description.model_dump_json()
+            self._stored = None if is_new else self.description.model_dump_json()
             self.save_description()
             spans = read_pairs(folder / COVERAGE)
             self.last_seen = float(spans[-1, 1]) if len(spans) else None  # by an earlier run

@@ -3,17 +3,22 @@
 import sys
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import av
 import numpy as np
 import torch
+from PIL import Image
 
-from mpt_torch.io.video.frames import LiveFrame, Pixels
+from mpt_torch.io.video.drawing import blur_boxes
+from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
 from mpt_torch.ops.threads import one_thread
+from mpt_torch.sites.live import SharedIds
+from mpt_torch.sites.site_file import Camera, Site
+from mpt_torch.streams.journal import Used
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import first_line, raise_if_device_lost, step_device
@@ -30,7 +35,8 @@ _POLL = 0.1  # seconds that a tick waits for a frame
 
 def log(message: str) -> None:
     """Tell the user what happens to a live source."""
-    sys.stderr.write(f"{message}\n")  # in one piece, as threads share it
+    with suppress(OSError):  # a closed terminal or a full log must not stop the cameras
+        sys.stderr.write(f"{message}\n")  # in one piece, as threads share it
 
 
 class FrameSource(Protocol):
@@ -52,15 +58,34 @@ class FrameResult(NamedTuple):
     name: str  # of its source
     frame: LiveFrame
     pixels: Pixels
-    seen: Observation
-    tracks: np.ndarray  # [K, 8] in the columns of `Reported`
-    ended: Sequence[int]  # the ids that ended with it
+    seen: Observation  # also what lies in the areas to ignore
+    tracks: np.ndarray  # [K, 8] in the columns of `Reported`, with shared ids where the site has those
+    own_ids: np.ndarray  # [K] the source's own ids, which never change along a track
+    ended: Sequence[int]  # the own ids that ended with it
     class_names: dict[int, str]
+    places: np.ndarray | None  # [K, 2] in metres, if the source has a ground
+    unseen: np.ndarray  # [L, 4] where the tracks that this frame missed are thought to be; only for blurring
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The frame's height and width."""
+        return _size_of(self.pixels)
 
     @property
     def extras(self) -> dict[str, np.ndarray]:
-        """By name, `[K, ...]` for what rides along with each track's detection."""
-        return self.seen[self.tracks[:, Reported.INDEX].astype(np.int64)].riders if self.seen.riders else {}
+        """By name, `[K, ...]` for what rides along with each track's detection, and for its place on the ground."""
+        riders = self.seen[self.tracks[:, Reported.INDEX].astype(np.int64)].riders if self.seen.riders else {}
+        return riders if self.places is None else {"x_m": self.places[:, 0], "y_m": self.places[:, 1], **riders}
+
+    def picture(self, blur: bool, scale: float = 1.0) -> np.ndarray:
+        """`[H, W, 3]` uint8 RGB at `scale` times the frame's size. With `blur`, all who were found are hidden."""
+        height, width = (max(round(side * scale), 1) for side in self.size)
+        if isinstance(self.pixels, np.ndarray) and scale != 1:
+            image = np.asarray(Image.fromarray(self.pixels).resize((width, height), Image.Resampling.BOX))
+        else:
+            image = rgb_of(self.pixels) if isinstance(self.pixels, np.ndarray) else self.pixels.scaled(height, width)
+        boxes = np.concatenate([self.seen.detections[:, Detected.BOX], self.tracks[:, Reported.BOX], self.unseen])
+        return blur_boxes(image, boxes * scale) if blur else image
 
 
 class Sink(Protocol):
@@ -80,12 +105,15 @@ class Followed:
     source: FrameSource
     context: VideoContext
     pace: float  # seconds of the tracker's in one of the source's
+    camera: Camera  # what the site says of it
+    used: Used  # by its earlier runs, and so added to its frame numbers and ids
     frames: int = 0  # that were tracked
     error: Exception | None = None  # of the networks, which stopped it
     connection: int | None = None
     frame_rate: float | None = None
     size: tuple[int, int] | None = None
     next_number: int = 0  # the profile skips the frames before this
+    shares_ids: bool = False
 
 
 class _Arrival(NamedTuple):
@@ -97,11 +125,20 @@ class _Arrival(NamedTuple):
 class LivePipeline(AbstractContextManager["LivePipeline"]):
     """Tracks any number of sources in one batch. Each tick takes the frames that have arrived, so none waits.
 
-    Making one loads the networks. `expected` is about how many sources there will be.
+    Making one loads the networks. `expected` is about how many sources there will be. The `site` gives each source
+    its areas to ignore and its ground, and may ask for shared ids, which begin at `first_shared_id`.
     """
 
-    def __init__(self, options: TrackOptions, sinks: Sequence[Sink], expected: int = 1) -> None:
-        self.options, self.sinks = options, sinks
+    def __init__(
+        self,
+        options: TrackOptions,
+        sinks: Sequence[Sink],
+        expected: int = 1,
+        site: Site | None = None,
+        first_shared_id: int = 1,
+    ) -> None:
+        self.options, self.sinks, self.site = options, sinks, site or Site()
+        self._shared = SharedIds({}, first_id=first_shared_id)
         self.perception = Perception(options.networks, options.device)
         usual = self.perception.context(options.config.settings)
         device = step_device(options.device, [_USUAL_CROWD] * expected) if options.auto_device else options.device
@@ -110,8 +147,8 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         self.followed: dict[str, Followed] = {}  # whichever gave a frame last is at the end
         self._news = threading.Event()
 
-    def add(self, *sources: FrameSource, pace: float = 1.0) -> None:
-        """Start to follow `sources`. Any compile comes before their frames do."""
+    def add(self, *sources: FrameSource, pace: float = 1.0, used: Mapping[str, Used] | None = None) -> None:
+        """Start to follow `sources`, from the frames and ids that they have `used`. Any compile comes first."""
         for source in sources:
             self.tracker.add(source.name)
         self.tracker.update({source.name: None for source in sources})
@@ -119,20 +156,31 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         for source in sources:
             self.tracker.reset(source.name)
             context = self.perception.context(config.settings.changed(config.sequences.get(source.name, {})))
-            self.followed[source.name] = Followed(source, context, pace)
+            camera, before = self.site.camera(source.name), (used or {}).get(source.name, Used())
+            self.followed[source.name] = Followed(source, context, pace, camera, before)
+            self._shared.next_id = max(self._shared.next_id, before.id + 1)
             source.start(self._news)
 
-    def remove(self, *names: str) -> None:
+    def set_site(self, site: Site) -> None:
+        """Take new areas to ignore. A source whose ground or sharing of ids changes must leave and join again."""
+        self.site = site
+        for name, followed in self.followed.items():
+            followed.camera = site.camera(name)
+
+    def remove(self, *names: str, patience: float = 1.0) -> None:
         """Stop these sources, and have the sinks complete what they kept of them. The others go on undisturbed."""
-        sources = [self.followed.pop(name).source for name in names]
-        for source in sources:
-            source.stop()
-            self.tracker.remove(source.name)
-            for sink in self.sinks:
-                sink.close(source.name)
-        deadline = time.monotonic() + 1
-        for source in sources:
-            source.join(deadline)
+        leaving = {name: self.followed.pop(name) for name in names}
+        with ExitStack() as closing:  # one that fails must not cost the others their last rows
+            for name, followed in reversed(leaving.items()):
+                followed.source.stop()
+                self.tracker.remove(name)
+                if followed.shares_ids:
+                    self._shared.remove(name)
+                for sink in reversed(self.sinks):
+                    closing.callback(sink.close, name)
+        deadline = time.monotonic() + patience
+        for followed in leaving.values():
+            followed.source.join(deadline)
 
     def __exit__(self, *_: object) -> None:
         self.remove(*self.followed)
@@ -149,17 +197,55 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             self._news.wait(0 if self.finished else _POLL)
             return
         looked = {arrival.followed.source.name: (arrival, seen) for arrival, seen in self._look(arrivals)}
+        heeded = {name: _heeded(arrival.followed.camera, seen) for name, (arrival, seen) in looked.items()}
         with one_thread():
             tracked = self.tracker.update(
-                {name: _step_input(seen) for name, (_, seen) in looked.items()},
+                {name: _step_input(seen, heeded[name]) for name, (_, seen) in looked.items()},
                 times={name: frame.time * followed.pace for name, ((followed, frame, _), _) in looked.items()},
                 warps={name: seen.warp for name, (_, seen) in looked.items()},
             )
-        for name, ((followed, frame, pixels), seen) in looked.items():
-            followed.frames += 1
-            tracks, ended = tracked[name].numpy(), self.tracker.ended.get(name, ())
+            results = [self._result(*looked[name], tracked[name].numpy(), heeded[name]) for name in looked]
+            if self.site.shared_ids:
+                results = self._with_shared_ids(results)
+        for result in results:
+            self.followed[result.name].frames += 1
             for sink in self.sinks:
-                sink.write(FrameResult(name, frame, pixels, seen, tracks, ended, self.perception.class_names))
+                sink.write(result)
+
+    def _result(self, arrival: _Arrival, seen: Observation, tracks: np.ndarray, heeded: np.ndarray | None) -> FrameResult:
+        """Number a frame and its `tracks` `[K, 8]` on from the earlier runs, and place them on the ground."""
+        followed, frame, pixels = arrival
+        name, ground, used = followed.source.name, followed.camera.ground, followed.used
+        tracks[:, Reported.ID] += used.id
+        if heeded is not None:
+            tracks[:, Reported.INDEX] = heeded[tracks[:, Reported.INDEX].astype(np.int64)]
+        return FrameResult(
+            name,
+            frame._replace(number=frame.number + used.frame),
+            pixels,
+            seen,
+            tracks,
+            own_ids=tracks[:, Reported.ID].copy(),
+            ended=[own + used.id for own in self.tracker.ended.get(name, ())],
+            class_names=self.perception.class_names,
+            places=ground.places(tracks[:, Reported.BOX]) if ground else None,
+            unseen=self.tracker.lost(name)[:, Reported.BOX] if self.options.blur else np.zeros((0, 4)),
+        )
+
+    def _with_shared_ids(self, results: list[FrameResult]) -> list[FrameResult]:
+        placed = {result.name: result for result in results if result.places is not None}
+        for name, result in placed.items():
+            if not (followed := self.followed[name]).shares_ids and followed.camera.ground:
+                self._shared.add(name, followed.camera.ground.homography, result.size)
+                followed.shares_ids = True
+        if not placed:
+            return results
+        shared = self._shared.update(
+            {name: result.tracks for name, result in placed.items()},
+            times={name: result.frame.arrival for name, result in placed.items()},
+            embeddings={name: own.seen.extras["embeddings"] for name, own in placed.items() if "embeddings" in own.seen.extras},
+        )
+        return [result._replace(tracks=shared.get(result.name, result.tracks)) for result in results]
 
     def _gather(self) -> list[_Arrival]:
         """Take a frame from each source that has one, up to a batch. Those go to the back of the queue."""
@@ -190,7 +276,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         except (ValueError, av.FFmpegError) as error:
             log(f"{name}: frame {frame.number} is left out: {error}")
             return None
-        if followed.size != (size := pixels.shape[:2] if isinstance(pixels, np.ndarray) else pixels.size):
+        if followed.size != (size := _size_of(pixels)):
             followed.size = size
             self.tracker.set(name, **config.changes_for(name, None, size))
         return pixels
@@ -212,7 +298,17 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         return [pair for arrival in arrivals for pair in self._look([arrival])]
 
 
-def _step_input(seen: Observation) -> Detections:
+def _size_of(pixels: Pixels) -> tuple[int, int]:
+    return (pixels.shape[0], pixels.shape[1]) if isinstance(pixels, np.ndarray) else pixels.size
+
+
+def _heeded(camera: Camera, seen: Observation) -> np.ndarray | None:
+    """Give the indices of the detections outside the areas to ignore, or None if there are no such areas."""
+    return np.flatnonzero(~camera.ignores(seen.detections[:, Detected.BOX])) if camera.ignore else None
+
+
+def _step_input(seen: Observation, heeded: np.ndarray | None) -> Detections:
+    seen = seen if heeded is None else seen[heeded]
     rows, extras = torch.from_numpy(seen.detections), {name: seen.extras.get(name) for name in TRACKER_INPUTS}
     embeddings, predictions = (extra if extra is None else torch.from_numpy(extra) for extra in extras.values())
     detections = Detections(rows[:, Detected.BOX], rows[:, Detected.SCORE], None, embeddings, rows[:, Detected.LABEL])

@@ -15,7 +15,7 @@ from PIL import Image
 from mpt_torch.streams.journal import PARTS, SERVED, STILL, TRACKED, Journal, Used, folder_name, read_used
 from mpt_torch.streams.parts import Rows, expire_parts, join_parts, write_part
 from mpt_torch.streams.pipeline import FrameResult, log
-from mpt_torch.streams.result_files import TextFile, finish_cvat, finish_parquet, highest_id, result_path
+from mpt_torch.streams.result_files import TextFile, drop_moved_parts, finish_cvat, finish_parquet, highest_id, result_path
 from mpt_torch.streams.stored_cameras import OUTAGE, StoredCamera, find_cameras, has_results
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.columns import Reported, as_track_rows
@@ -32,10 +32,11 @@ class Recording:
     def __init__(self, output: Path, name: str, format: str | None, blur: bool) -> None:
         self.name, self._output, self._format, self._blur = name, output, format, blur
         self.journal = journal = Journal(output / (TRACKED if format else SERVED) / folder_name(name), name, output)
-        if format and journal.is_new:
-            journal.use(0, highest_id(output, journal.folder.name))
-        elif format and not has_results(StoredCamera(output, journal.folder, journal.description)):
+        if format and has_results(stored := StoredCamera(output, journal.folder, journal.description)):
+            drop_moved_parts(stored)
+        elif format:
             journal.forget_coverage()
+            journal.use(0, highest_id(output, journal.folder.name))
         self.lost_rows = 0
         self._text: TextFile | None = None
         self._like: Rows | None = None  # the first frame's rows
@@ -68,7 +69,7 @@ class Recording:
             self._connection = frame.connection
             if len(rows.tracks) and not self._text:
                 self._waiting.append(rows)
-        self.journal.use(frame.number, int(result.tracks[:, Reported.ID].max(initial=0)))
+        self.journal.use(frame.number, int(np.maximum(result.tracks[:, Reported.ID], result.own_ids).max(initial=0)))
         if len(rows.tracks) and self._text:
             self._text.write(rows)
 

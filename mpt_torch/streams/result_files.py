@@ -82,8 +82,7 @@ def finish_parquet(path: Path, journal: Journal, like: Rows) -> None:
     """Move the rows of the camera's parts to the end of its Parquet file. `like` tells the columns of an empty one."""
     _make_way(path, journal)
     folder, earlier = journal.folder / PARTS, [path] if path.exists() and path.stat().st_size else []
-    last = _last_frame(path) if earlier else 0  # a kill may have left parts that are in the file already
-    new = [part.path for part in sound_parts(list_parts(folder)[0]) if part.first > last]
+    new = [part.path for part in sound_parts(list_parts(folder)[0])]
     if not earlier and not new:
         new = [empty := journal.folder / ".partial-empty.parquet"]
         TrackWriter(empty, "parquet", journal.description.class_names, extras=like.extras).close()
@@ -93,6 +92,15 @@ def finish_parquet(path: Path, journal: Journal, like: Rows) -> None:
         piece.unlink(missing_ok=True)
     with suppress(OSError):
         folder.rmdir()
+
+
+def drop_moved_parts(camera: StoredCamera) -> None:
+    """Delete the parts that `finish_parquet` had put into the file when it was killed."""
+    last = max((_last_frame(path) for path in camera.files if path.suffix == SUFFIXES["parquet"]), default=0)
+    for parts in reversed(list_parts(camera.folder / PARTS)):
+        for part in parts:
+            if part.last <= last:
+                part.path.unlink()
 
 
 def finish_cvat(path: Path, journal: Journal) -> None:

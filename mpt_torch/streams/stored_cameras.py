@@ -67,14 +67,12 @@ class StoredCamera:
         # Each is read before what its writer completes first, so that a running camera's rows are never missed.
         coverage, pieces = read_pairs(self.folder / journal.COVERAGE), _read_parts(self.folder / journal.PARTS)
         now = StoredCamera(self.output, self.folder, read_description(self.folder))
-        for path in now.files:
-            if path.suffix == SUFFIXES["parquet"]:
-                joined = _read_parquet(path)
-                last = joined.tracks[:, Track.FRAME].max(initial=0)
-                pieces = [joined, *(_after(piece, last, joined) for piece in pieces)]
-        for path in now.files:
-            if path.suffix not in (SUFFIXES["parquet"], SUFFIXES["cvat"]) and first_row(path):
-                pieces.append(self._with_times(read_result(path), path))
+        files = now.files
+        joined = [_read_parquet(path) for path in files if path.suffix == SUFFIXES["parquet"]]
+        last = max((piece.tracks[:, Track.FRAME].max(initial=0) for piece in joined), default=0)
+        pieces = joined + [piece for piece in pieces if piece.tracks[:, Track.FRAME].max(initial=0) > last]
+        texts = [path for path in files if path.suffix not in (SUFFIXES["parquet"], SUFFIXES["cvat"])]
+        pieces += [self._with_times(read_result(path), path) for path in texts if first_row(path)]
         tracks = np.concatenate([np.zeros((0, len(_COLUMNS))), *(piece.tracks for piece in pieces)])
         times = np.concatenate([np.zeros(0), *(piece.times for piece in pieces if piece.times is not None)])
         kept_from = now.description.kept_from
@@ -187,15 +185,6 @@ def _read_part(path: Path) -> Result | None:
     except (pa.ArrowException, OSError, KeyError, ValueError):
         warnings.warn(f"{path} is damaged, and its rows are left out", stacklevel=2)
         return None
-
-
-def _after(piece: Result, last: float, joined: Result) -> Result:
-    """Drop the rows of a part that are in the `joined` file too, whose `last` frame is given."""
-    frames = piece.tracks[:, Track.FRAME]
-    if not len(frames) or frames[0] > last or piece.times is None:
-        return piece
-    new = ~np.isin(frames, joined.tracks[:, Track.FRAME])
-    return piece._replace(tracks=piece.tracks[new], times=piece.times[new])
 
 
 def _covering(spans: np.ndarray, times: np.ndarray) -> np.ndarray:

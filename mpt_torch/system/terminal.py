@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from typing import Any, TextIO
 
 from mpt_torch.system.secrets import Redactor, is_address
@@ -14,6 +15,8 @@ _FIRST_LINE, _LINE_EVERY = 4.0, 60.0  # seconds; the pause doubles from one to t
 _LONG = 2.0  # seconds after which a stage gets a line at once
 _POLL = 0.25
 _STATUSES: list[Callable[[], str | None]] = []  # only the innermost is heard
+_SECRET_ADDRESSES: set[str] = set()
+_redactor = Redactor(())
 
 
 def say(line: str, stream: TextIO | None = None) -> None:
@@ -56,11 +59,11 @@ def logging_progress(status: Callable[[], str | None] = stage_status) -> Iterato
 class _Filtered:
     """A text stream that changes what is written to it."""
 
-    def __init__(self, stream: TextIO, change: Callable[[str], str]) -> None:
-        self._stream, self._change = stream, change
+    def __init__(self, stream: Any, change: Callable[[str], str]) -> None:
+        self.stream, self._change = stream, change
 
     def write(self, text: str) -> int:
-        self._stream.write(self._change(text))
+        self.stream.write(self._change(text))
         return len(text)
 
     def writelines(self, lines: Iterable[str]) -> None:
@@ -69,7 +72,7 @@ class _Filtered:
     def __getattr__(self, name: str) -> Any:
         if name == "buffer":  # Click would write past the filter
             raise AttributeError(name)
-        return getattr(self._stream, name)
+        return getattr(self.stream, name)
 
 
 def hide_secrets(arguments: Iterable[str]) -> None:
@@ -77,7 +80,39 @@ def hide_secrets(arguments: Iterable[str]) -> None:
 
     That covers what no message of ours can: usage errors, other libraries' warnings, and tracebacks.
     """
-    if addresses := list(filter(is_address, arguments)):
-        redactor = Redactor(addresses)
-        # Results are left as they are, even where a number in them happens to be a password.
-        sys.stdout, sys.stderr = _Filtered(sys.stdout, redactor.addresses), _Filtered(sys.stderr, redactor)
+    global _redactor
+    if addresses := set(filter(is_address, arguments)):
+        _SECRET_ADDRESSES.update(addresses)
+        _redactor = Redactor(_SECRET_ADDRESSES)
+        if not isinstance(sys.stderr, _Filtered):
+            # Results are left as they are, even where a number in them happens to be a password.
+            sys.stdout = _Filtered(sys.stdout, lambda text: _redactor.addresses(text))
+            sys.stderr = _Filtered(sys.stderr, without_secrets)
+
+
+def without_secrets(text: str) -> str:
+    """Mask what `hide_secrets` has been told of, in a text that is to be shown or stored."""
+    return _redactor(text)
+
+
+@contextmanager
+def stamp_lines() -> Iterator[None]:
+    """Begin each line of standard error with the local time, during the block."""
+    at_start = True
+
+    def stamped(text: str) -> str:
+        nonlocal at_start
+        now, lines = datetime.now().astimezone().isoformat(timespec="seconds"), []
+        for line in text.splitlines(keepends=True):
+            lines.append(f"{now} {line}" if at_start else line)
+            at_start = line.endswith("\n")
+        return "".join(lines)
+
+    # It goes beneath the filter of secrets, or a password of digits would be masked in the time.
+    outer = sys.stderr if isinstance(sys.stderr, _Filtered) else _Filtered(sys.stderr, without_secrets)
+    sys.stderr, plain = outer, outer.stream
+    outer.stream = _Filtered(plain, stamped)
+    try:
+        yield
+    finally:
+        outer.stream = plain

@@ -48,6 +48,14 @@ def parse_addresses(sources: Sequence[str]) -> list[Address]:
     return addresses
 
 
+def named_address(name: str, text: str) -> Address:
+    """Check the address that a site file gives a camera. Errors quote nothing of it."""
+    match = _SOURCE.fullmatch(text.strip())
+    if not match or match["name"] or ((scheme := (match["scheme"] or "").lower()) and scheme not in SCHEMES):
+        raise ValueError(f"an address is a webcam's index, or starts with one of {', '.join(SCHEMES)}, and ://")
+    return Address(name, scheme + match["url"][len(scheme) :])
+
+
 def _host_name(rest: str, position: int) -> str:
     """Host and port alone: cameras also take passwords and keys in the path and the query."""
     authority = re.split(r"[/?#]", rest, maxsplit=1)[0]

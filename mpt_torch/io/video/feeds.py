@@ -46,6 +46,7 @@ class Feed:
         self._news, self._log, self._stride, self._patience = threading.Event(), log, stride, timeouts
         self.dropped = 0
         self.failure: str | None = None  # why the last connection ended, unless a frame has come since
+        self.is_complete = False  # it was a recording, and has been read to its end
         self._change, self._stopping = threading.Condition(), threading.Event()
         self._waiting: LiveFrame | None = None
         self._upright: Upright | None = None
@@ -90,6 +91,7 @@ class Feed:
             while not self._stopping.is_set():
                 before, told = self._number, self.failure
                 if (reason := self._attempt()) is None or self._stopping.is_set():
+                    self.is_complete = reason is None
                     return
                 if self._number > before:
                     delay, told = self._patience.first_retry, None

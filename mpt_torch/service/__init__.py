@@ -1,0 +1,1 @@
+"""`mpt serve`: cameras that are tracked and counted for months, with a page, an API and events."""
