@@ -33,7 +33,10 @@ def command(
     ] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.", rich_help_panel=_SERVICE)] = 8080,
     blur: Annotated[
-        bool, Option("--blur", help="Hide everybody who is detected, on the page and in the stills.", rich_help_panel=RESULTS)
+        bool,
+        Option(
+            "--blur", help="Hide everybody who is detected, on the page and in the stills.", rich_help_panel=RESULTS
+        ),
     ] = False,
 ) -> None:
     """Track and count a site's cameras for as long as it runs, with a page, an API and events.
@@ -52,15 +55,22 @@ def command(
     except ModuleNotFoundError as error:
         if (error.name or "").partition(".")[0] not in ("fastapi", "uvicorn", "prometheus_client", "paho"):
             raise
-        raise ImportError('mpt serve needs the extra `serve`; in the project\'s folder, run: pip install ".[serve]"') from None
+        raise ImportError(
+            'mpt serve needs the extra `serve`; in the project\'s folder, run: pip install ".[serve]"'
+        ) from None
     from mpt_torch.streams.options import TrackOptions
     from mpt_torch.streams.pipeline import log
 
     plan_file = PlanFile(file.expanduser())
     given = plan_file.plan.site.options(typed_options(options, context) | {"blur": blur or None})
-    chosen = TrackOptions.of({name: given[name] for name in given.keys() - (_NOT_LIVE - {"blur"})}, output, lasting=False)
+    chosen = TrackOptions.of(
+        {name: given[name] for name in given.keys() - (_NOT_LIVE - {"blur"})}, output, lasting=False
+    )
     with bound_socket(host, port) as listener, stamp_lines(), stopped_by_signals() as stop:
-        with Service(plan_file, replace(chosen, device=chosen_device(chosen.device))) as service, serving(service, listener, token):
+        with (
+            Service(plan_file, replace(chosen, device=chosen_device(chosen.device))) as service,
+            serving(service, listener, token),
+        ):
             log(f"used: {service.pipeline.perception.describe()}")
             log(f"serving http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/")
             while not stop.is_set():

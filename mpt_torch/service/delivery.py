@@ -36,9 +36,10 @@ class Receiver:
 
     kind: str  # mqtt or webhook
     address: SplitResult = field(repr=False)
+    topic: str = "mpt"
 
     @classmethod
-    def of(cls, kind: str, text: str) -> "Receiver":
+    def of(cls, kind: str, text: str, topic: str | None = None) -> "Receiver":
         """Check an address. Errors quote nothing of it."""
         try:
             address = urlsplit(text.strip())
@@ -46,8 +47,10 @@ class Receiver:
         except ValueError:
             sound = False
         if not sound or (kind == "webhook" and re.search(r"[^!-~]", address.path + address.query)):
-            raise ValueError(f"`{kind}` must be an address such as {_SCHEMES[kind][0]}://HOST:PORT/PATH")
-        return cls(kind, address)
+            raise ValueError(f"`{kind}` must be an address such as {_SCHEMES[kind][0]}://HOST:PORT")
+        if topic and re.search(r"[+#\x00]", topic):
+            raise ValueError("`mqtt_topic` cannot hold + or #")
+        return cls(kind, address, topic.rstrip("/") if topic else "mpt")
 
 
 class Delivery:
@@ -60,7 +63,7 @@ class Delivery:
     def __init__(self, receiver: Receiver, events: EventLog) -> None:
         self.receiver, self._events = receiver, events
         self.fault: str | None = None
-        self._stopping = threading.Event()
+        self._delay, self._stopping = _FIRST_RETRY, threading.Event()
         self._thread = threading.Thread(target=self._run, name=receiver.kind, daemon=True)
         self._thread.start()
 
@@ -75,10 +78,10 @@ class Delivery:
         self._thread.join(patience)
 
     def _run(self) -> None:
-        kind, self._delay = self.receiver.kind, _FIRST_RETRY
+        kind, address = self.receiver.kind, self.receiver.address
         while not self._stopping.is_set():
             try:
-                self._deliver((_broker if kind == "mqtt" else _webhook)(self.receiver.address))
+                self._deliver(_broker(address, self.receiver.topic) if kind == "mqtt" else _webhook(address))
             except Exception as error:  # whatever a receiver answers, delivery goes on
                 if self._stopping.is_set():
                     return
@@ -128,8 +131,8 @@ def _webhook(address: SplitResult) -> Iterator[Send]:
 
 
 @contextmanager
-def _broker(address: SplitResult) -> Iterator[Send]:
-    """Each event is one message with QoS 1, under the address's path, its source and its kind."""
+def _broker(address: SplitResult, topic: str) -> Iterator[Send]:
+    """Each event is one message with QoS 1, under the `topic`, its source and its kind."""
     client, answered = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False), threading.Event()
     answers: list[ReasonCode] = []
 
@@ -142,7 +145,6 @@ def _broker(address: SplitResult) -> Iterator[Send]:
         client.username_pw_set(unquote(address.username), unquote(address.password or "") or None)
     if address.scheme == "mqtts":
         client.tls_set_context(ssl.create_default_context())
-    prefix = [_level(level) for level in unquote(address.path).split("/") if level] or ["mpt"]
 
     def send(events: Sequence[tuple[int, str]]) -> Iterator[int]:
         if not client.is_connected():
@@ -150,7 +152,7 @@ def _broker(address: SplitResult) -> Iterator[Send]:
         messages = []
         for number, text in events:
             event = json.loads(text)
-            messages.append((number, client.publish("/".join([*prefix, _level(event["source"]), event["kind"]]), text, 1)))
+            messages.append((number, client.publish(f"{topic}/{_level(event['source'])}/{event['kind']}", text, 1)))
         for number, message in messages:
             if not message.rc:
                 message.wait_for_publish(_TIMEOUT)

@@ -21,7 +21,7 @@ import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from mpt_torch.sites.regions import checked_points
-from mpt_torch.sites.site_file import Camera, read_site
+from mpt_torch.sites.site_file import Camera, parse_site
 from mpt_torch.system.atomic import atomic_path
 
 Kind = Literal["line", "zone", "ignore"]
@@ -86,7 +86,7 @@ def _edit(path: Path, source: str, kind: Kind, change: Callable[[Camera, dict, s
         path = path.resolve()
         try:
             before = path.read_bytes()
-            text, site = before.decode(), read_site(path)
+            site = parse_site(text := before.decode(), path)
         except UnicodeDecodeError:
             raise ConflictError("the site file must be UTF-8 to be edited here") from None
         except ValueError:
@@ -103,13 +103,13 @@ def _edit(path: Path, source: str, kind: Kind, change: Callable[[Camera, dict, s
         edited = next((one for one in _edited(text, place, value) if _reads_as(one, expected)), None)
         if edited is None:
             raise ConflictError(_BY_HAND)
+        try:
+            parse_site(edited, path)
+        except ValueError:
+            raise ConflictError(f"the site file cannot take this {kind}; try another name") from None
         with atomic_path(path) as partial:
             partial.touch(0o600)  # the file may hold passwords
             partial.write_bytes(edited.encode())
-            try:
-                read_site(partial)
-            except ValueError:
-                raise ConflictError(f"the site file cannot take this {kind}; try another name") from None
             shutil.copymode(path, partial)
             with suppress(OSError, AttributeError):
                 os.chown(partial, path.stat().st_uid, path.stat().st_gid)
@@ -147,7 +147,8 @@ def _reads_as(text: str, expected: Any) -> bool:
 
 def _change_content(content: Any, place: list[str], value: Any) -> None:
     for key in place[:-1]:
-        content[key] = content = content[key] or {}
+        content[key] = content[key] or {}
+        content = content[key]
     last = place[-1] if isinstance(content, dict) else int(place[-1])
     if value is None:
         del content[last]

@@ -88,7 +88,9 @@ class Guard:
             raise RefusalError(403, f"without {TOKEN_VARIABLE}, the service answers only as localhost or 127.0.0.1")
         is_link = reads and scope["path"] == "/" and headers.get("sec-fetch-dest") == "document"
         is_foreign = headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not is_link
-        if is_foreign or headers.get("origin", f"http://{host}").lower() not in (f"{s}://{host}".lower() for s in ("http", "https")):
+        if is_foreign or headers.get("origin", f"http://{host}").lower() not in (
+            f"{s}://{host}".lower() for s in ("http", "https")
+        ):
             raise RefusalError(403, "other web pages may not use the service")
         is_open = not self._token or (reads and scope["path"] == "/healthz")
         if not is_open and not hmac.compare_digest(_token_in(headers.get("authorization", "")), self._token or b""):

@@ -51,7 +51,11 @@ class _Figures(Collector):
         for name, meaning, value in (
             ("mpt_events_total", "Events in the log.", events.last),
             ("mpt_events_lost_total", "Events that could not be stored.", events.lost),
-            ("mpt_storage_ok", "Whether events and tracks can be stored.", not (events.fault or service.recorder.faults)),
+            (
+                "mpt_storage_ok",
+                "Whether events and tracks can be stored.",
+                not (events.fault or service.recorder.faults),
+            ),
             ("mpt_site_file_ok", "Whether the site file is in force as it stands.", not service.file.fault),
         ):
             family = _family(name, meaning)

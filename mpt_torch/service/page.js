@@ -2,7 +2,7 @@
 // Names come from the site file and the detector, so they are only ever set as text.
 
 const HINTS = {
-  line: "Click the two ends of the line. The arrow shows its first direction.",
+  line: "Click the two ends of the line. A crossing along the arrow counts as right, and one against it as left.",
   zone: "Click the corners of the zone, in order around it.",
   ignore: "Click the corners of the area. A detection whose centre is inside is dropped.",
 };
@@ -39,7 +39,7 @@ function shape({ kind, name, points }, unit) {
   if (kind === "line" && points.length === 2) {
     const [[x1, y1], [x2, y2]] = points, length = Math.hypot(x2 - x1, y2 - y1) || 1;
     const [alongX, alongY] = [(x2 - x1) / length * unit, (y2 - y1) / length * unit];
-    const at = (forward, along) => [x + FORWARD * -alongY * forward + alongX * along, y + FORWARD * alongX * forward + alongY * along];
+    const at = (forward, along) => [x - alongY * forward + alongX * along, y + alongX * forward + alongY * along];
     group.append(figure("polyline", { points: [at(0, 0), at(1.6, 0), at(1.1, 0.4), at(1.6, 0), at(1.1, -0.4)].join(" ") }));
     [x, y] = [x - (x2 - x1) / 4, y - (y2 - y1) / 4];
   }

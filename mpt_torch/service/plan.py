@@ -35,7 +35,7 @@ def read_plan(path: Path) -> Plan:
     for kind, secret in (("mqtt", site.mqtt), ("webhook", site.webhook)):
         try:
             if secret:
-                receivers[kind] = Receiver.of(kind, secret.expanded())
+                receivers[kind] = Receiver.of(kind, secret.expanded(), site.mqtt_topic if kind == "mqtt" else None)
         except ValueError as error:
             raise ValueError(f"{path}, `events`: {error}") from None
     cameras = addresses_of(site)

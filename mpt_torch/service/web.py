@@ -18,6 +18,7 @@ from prometheus_client import generate_latest
 from pydantic import BaseModel, ConfigDict, Field
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from mpt_torch.analytics.live import directions_of
 from mpt_torch.service.editing import ConflictError, Kind, add_region, remove_region
 from mpt_torch.service.events import Tally
 from mpt_torch.service.guards import PATIENCE, Guard
@@ -30,7 +31,11 @@ from mpt_torch.streams.pipeline import log
 
 MOST_EVENTS, MOST_CONNECTIONS = 10_000, 200
 _STUCK = 60.0  # seconds without a tick
-_FILES = {"/": ("page.html", "text/html"), "/page.js": ("page.js", "text/javascript"), "/page.css": ("page.css", "text/css")}
+_FILES = {
+    "/": ("page.html", "text/html"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/page.css": ("page.css", "text/css"),
+}
 _NO_TELEMETRY = {"tracing": False, "metrics": False, "logs": False, "auto_configure": False}
 
 
@@ -129,7 +134,8 @@ def _described(watch: Watch, site: Site, today: Tally) -> dict[str, Any]:
         *(("ignore", "", points, any(points is area for area in own.ignore)) for points in camera.ignore),
     ]
     crossings = {
-        line: {way: today[name, "crossing", line, way] for way in regions.directions_of(line)} for line in regions.lines
+        line: {way: today[name, "crossing", line, way] for way in directions_of(regions, line)[::-1]}
+        for line in regions.lines
     }
     return {
         "name": name,
@@ -144,7 +150,10 @@ def _described(watch: Watch, site: Site, today: Tally) -> dict[str, Any]:
         "in_view": watch.in_view if watch.state == "live" else None,
         "present": {zone: watch.present.get(zone, 0) if watch.state == "live" else None for zone in regions.zones},
         "today": {"crossings": crossings, "visits": {zone: today[name, "visit", zone, None] for zone in regions.zones}},
-        "regions": [{"kind": kind, "name": key, "points": points.tolist(), "own": is_own} for kind, key, points, is_own in shapes],
+        "regions": [
+            {"kind": kind, "name": key, "points": points.tolist(), "own": is_own}
+            for kind, key, points, is_own in shapes
+        ],
     }
 
 

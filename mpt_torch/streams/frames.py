@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpt_torch.io.sources.discovery import Source, find_sources
-from mpt_torch.io.video.addresses import Address, is_live, parse_addresses
+from mpt_torch.io.video.addresses import Address, is_live, named_address, parse_addresses
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, LiveFrame, Span, rgb_of
+from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.options import PathLike, TrackOptions, check_keywords
 from mpt_torch.system.devices import choose_device
+from mpt_torch.vision.extras import with_whole_masks
 
 if TYPE_CHECKING:
     from mpt_torch.streams.pipeline import FrameResult, FrameSource
@@ -31,7 +33,8 @@ class TrackedFrame:
         image: `[H, W, 3]` uint8 RGB. It is the caller's to keep or to draw on.
         tracks: float64 `[K, 8]` x1, y1, x2, y2, id, score, class, detection index.
         class_names: by class number; empty if the detector names none.
-        extras: by name, `[K, ...]` for whatever else the detector gave of each track's detection.
+        extras: by name, what else is known of each track: `keypoints` `[K, N, 3]`, `corners` `[K, 4, 2]`, `masks`
+            `[K, H, W]` bool, and with a ground `x_m` and `y_m` `[K]`.
     """
 
     number: int
@@ -51,7 +54,8 @@ def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFra
     connection that breaks is made again.
 
     Args:
-        source: a video, a folder of images, a camera's address such as `rtsp://...`, or a webcam's index.
+        source: a video, a folder of images, a camera's address such as `rtsp://...`, or a webcam's index. With
+            `site=`, also the name of one of that file's sources.
         options: those of `mpt track` that choose the networks and the tracker, with underscores for dashes, such as
             `preset="bytetrack"`, `classes="car"` or `start="1:30"`. `detector` may be a function that takes a list of
             `[H, W, 3]` uint8 RGB arrays and returns the detections of each, and `reid` one that takes a list of crops
@@ -68,17 +72,21 @@ def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFra
     check_keywords("track_frames", options, stored=False)
     if not isinstance(source, str | os.PathLike | int):
         raise TypeError(f"track_frames takes one path or address, not a {type(source).__name__}; see track_files")
-    chosen = TrackOptions.of(options, lasting=False)
+    site = read_site(options["site"]) if options.get("site") else Site()
+    chosen = TrackOptions.of(site.options(options), lasting=False)
     chosen = replace(chosen, device=choose_device(chosen.device).device)
+    if isinstance(source, str) and source in site.names and (secret := site.camera(source).address):
+        chosen.check_live()
+        return _from_camera(chosen, site, named_address(source, secret.expanded()))
     if not isinstance(source, os.PathLike) and is_live(str(source)):
         chosen.check_live()
-        return _from_camera(chosen, parse_addresses([str(source)])[0])
+        return _from_camera(chosen, site, parse_addresses([str(source)])[0])
     found = find_sources([Path(str(source) if isinstance(source, int) else source).expanduser()])
     if len(found) != 1:
         raise ValueError(f"{source} holds {len(found)} sources, and track_frames takes one; see track_files")
     if found[0].error or found[0].frames is None:
         raise ValueError(found[0].error or f"{source} has no frames; track_files takes stored detections")
-    return _from_file(chosen, found[0], found[0].frames)
+    return _from_file(chosen, site, found[0], found[0].frames)
 
 
 class _Waiting(list[TrackedFrame]):
@@ -87,7 +95,9 @@ class _Waiting(list[TrackedFrame]):
     def write(self, result: "FrameResult") -> None:
         image = rgb_of(result.pixels).copy()  # the networks may keep the frame to compare it with the next
         number, seconds, names = result.frame.number, result.frame.time, dict(result.class_names)
-        self.append(TrackedFrame(number, seconds, image, result.tracks, names, result.extras))
+        self.append(
+            TrackedFrame(number, seconds, image, result.tracks, names, with_whole_masks(result.extras, *result.size))
+        )
 
     def close(self, name: str) -> None:
         pass
@@ -119,12 +129,16 @@ class _FileSource:
 
 
 def _follow(
-    options: TrackOptions, source: "FrameSource", pace: float = 1.0, gives_up: Callable[[float], bool] | None = None
+    options: TrackOptions,
+    site: Site,
+    source: "FrameSource",
+    pace: float = 1.0,
+    gives_up: Callable[[float], bool] | None = None,
 ) -> Generator[TrackedFrame, None, int]:
     """Yield a source's frames and return their number. Until the first, `gives_up` is told the seconds waited."""
     from mpt_torch.streams.pipeline import LivePipeline  # only now, as it loads FFmpeg
 
-    with LivePipeline(options, [waiting := _Waiting()]) as pipeline:
+    with LivePipeline(options, [waiting := _Waiting()], site=site) as pipeline:
         pipeline.add(source, pace=pace)
         followed, began = pipeline.followed[source.name], time.monotonic()
         while not pipeline.finished and (followed.frames or not (gives_up and gives_up(time.monotonic() - began))):
@@ -136,7 +150,7 @@ def _follow(
     return followed.frames
 
 
-def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
+def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.decoding import ReadLog, decode_frames, probe
 
     stated, log = source.frame_rate or probe(path, options.skip_damaged).frame_rate, ReadLog()
@@ -144,17 +158,19 @@ def _from_file(options: TrackOptions, source: Source, path: Path) -> Generator[T
     pace = (stated or DEFAULT_FRAME_RATE) / rate  # a rate that the caller names overrules the file's own times
     reading: dict[str, Any] = {"span": Span(options.start or 0, options.end), "skip_damaged": options.skip_damaged}
     frames = decode_frames(path, options.stride or 1, frame_rate=source.frame_rate, log=log, **reading)
-    count = yield from _follow(options, _FileSource(source.name, frames, stated), pace)
+    count = yield from _follow(options, site, _FileSource(source.name, frames, stated), pace)
     if not count and (options.start or options.end):
         raise ValueError(f"{path} has no frame between start and end; it was read to {log.last_time:.1f} s")
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
 
 
-def _from_camera(options: TrackOptions, address: Address) -> Generator[TrackedFrame, None, None]:
+def _from_camera(options: TrackOptions, site: Site, address: Address) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.feeds import Feed, Timeouts
     from mpt_torch.streams.pipeline import log
 
     feed = Feed(address, log, options.stride or 1, timeouts := Timeouts())
-    if not (yield from _follow(options, feed, gives_up=lambda waited: bool(feed.failure) and waited > timeouts.stall)):
+    if not (
+        yield from _follow(options, site, feed, gives_up=lambda waited: bool(feed.failure) and waited > timeouts.stall)
+    ):
         raise OSError(f"no frame came from {address.name} ({feed.failure or 'no answer'})")

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from mpt_torch.io.video.drawing import blur_boxes
+from mpt_torch.io.video.blurring import blur_boxes
 from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
 from mpt_torch.ops.threads import one_thread
 from mpt_torch.sites.live import SharedIds
@@ -212,7 +212,9 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             for sink in self.sinks:
                 sink.write(result)
 
-    def _result(self, arrival: _Arrival, seen: Observation, tracks: np.ndarray, heeded: np.ndarray | None) -> FrameResult:
+    def _result(
+        self, arrival: _Arrival, seen: Observation, tracks: np.ndarray, heeded: np.ndarray | None
+    ) -> FrameResult:
         """Number a frame and its `tracks` `[K, 8]` on from the earlier runs, and place them on the ground."""
         followed, frame, pixels = arrival
         name, ground, used = followed.source.name, followed.camera.ground, followed.used
@@ -243,7 +245,9 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         shared = self._shared.update(
             {name: result.tracks for name, result in placed.items()},
             times={name: result.frame.arrival for name, result in placed.items()},
-            embeddings={name: own.seen.extras["embeddings"] for name, own in placed.items() if "embeddings" in own.seen.extras},
+            embeddings={
+                name: own.seen.extras["embeddings"] for name, own in placed.items() if "embeddings" in own.seen.extras
+            },
         )
         return [result._replace(tracks=shared.get(result.name, result.tracks)) for result in results]
 

@@ -15,8 +15,15 @@ from PIL import Image
 from mpt_torch.streams.journal import PARTS, SERVED, STILL, TRACKED, Journal, Used, folder_name, read_used
 from mpt_torch.streams.parts import Rows, expire_parts, join_parts, write_part
 from mpt_torch.streams.pipeline import FrameResult, log
-from mpt_torch.streams.result_files import TextFile, drop_moved_parts, finish_cvat, finish_parquet, highest_id, result_path
-from mpt_torch.streams.stored_cameras import OUTAGE, StoredCamera, find_cameras, has_results
+from mpt_torch.streams.result_files import (
+    TextFile,
+    drop_moved_parts,
+    finish_cvat,
+    finish_parquet,
+    highest_id,
+    result_path,
+)
+from mpt_torch.streams.stored_cameras import BLURRED, OUTAGE, StoredCamera, find_cameras, has_results
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.columns import Reported, as_track_rows
 
@@ -111,7 +118,7 @@ class Recording:
             del self._spans[: len(spans) - 1]
         if (still := self._still) is not None:
             with atomic_path(self.journal.folder / STILL) as partial:
-                Image.fromarray(still).save(partial, quality=85)
+                Image.fromarray(still).save(partial, quality=85, comment=BLURRED if self._blur else b"")
             if self._still is still:
                 self._still = None
 

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from PIL import Image
 
 from mpt_torch.io.tables.mot import Result, read_result
 from mpt_torch.io.tables.results import NAME_FIELD, SUFFIXES
@@ -20,6 +22,7 @@ from mpt_torch.system.replacing import may_replace
 from mpt_torch.tracking.columns import Track
 
 OUTAGE = 10.0  # seconds without a frame that end a stretch of coverage, even if the connection holds
+BLURRED = b"blurred"  # the comment in such a still
 PARQUET_KEY = b"mpt_torch.camera"
 _COLUMNS = ("frame", "id", "x1", "y1", "x2", "y2", "score", "class")
 _LONGEST_ROW = 1 << 20
@@ -56,6 +59,13 @@ class StoredCamera:
     def still(self) -> Path | None:
         """One of its frames, as JPEG."""
         return path if (path := self.folder / journal.STILL).exists() else None
+
+    @property
+    def still_is_blurred(self) -> bool:
+        """Whether the people in its still are hidden."""
+        with suppress(OSError), Image.open(self.folder / journal.STILL) as image:
+            return image.info.get("comment") == BLURRED
+        return False
 
     @property
     def files(self) -> list[Path]:
