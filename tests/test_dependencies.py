@@ -18,13 +18,15 @@ COME_WITH_DISTRIBUTED = {"dask", "cloudpickle"}
 
 
 def test_every_library_that_is_imported_has_a_lower_bound():
-    declared = {re.fullmatch(r"([\w-]+)==[\d.]+", line)[1] for line in lowest_requirements()}
+    declared = {re.fullmatch(r"([\w-]+)==[\d.]+(;.*)?", line)[1] for line in lowest_requirements()}
     nodes = [node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     libraries = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names - {"mpt_torch"}
     owners = packages_distributions()
-    undeclared = {name for name in libraries if declared.isdisjoint(map(str.lower, owners.get(name, [])))}
+    undeclared = {
+        name for name in libraries if declared.isdisjoint(own.lower().replace("_", "-") for own in owners.get(name, []))
+    }
     assert "torch" in libraries
     assert undeclared <= COME_WITH_DISTRIBUTED
 

@@ -15,7 +15,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = ("cluster", "bench")
+EXTRAS = ("cluster", "bench", "serve")
 # None of these compiles the step or uses the pretend GPU, which both need a recent PyTorch.
 TESTS = [
     "tests/test_dependencies.py",
@@ -24,6 +24,7 @@ TESTS = [
     "tests/engines/test_onnx.py",
     "tests/io/tables/test_result_files.py",
     "tests/io/test_saved_state.py",
+    "tests/service",
 ]
 
 

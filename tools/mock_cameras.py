@@ -51,7 +51,9 @@ class MockCamera(socketserver.ThreadingTCPServer):
 
     daemon_threads = True
 
-    def __init__(self, frames: Sequence[bytes], rate: float, kind: str = "multipart/x-mixed-replace; boundary=frame"):  # noqa: ANN204
+    def __init__(
+        self, frames: Sequence[bytes], rate: float, kind: str = "multipart/x-mixed-replace; boundary=frame"
+    ) -> None:
         super().__init__(("127.0.0.1", 0), socketserver.BaseRequestHandler)
         self.frames, self.rate, self.kind, self.state = frames, rate, kind, "up"
         self.address = f"http://127.0.0.1:{self.server_address[1]}/"

@@ -80,7 +80,11 @@ def kills(folder: Path, times: int = 20) -> None:
             time.sleep(2)
     passages = Counter((own["source"], own["kind"], own["id"]) for own in log if "id" in own)
     rows = [camera.read() for camera in find_cameras(folder / "store")]
-    reused = sum(len(set(np.searchsorted(own.coverage[:, 0], own.times[own.tracks[:, 1] == id] + 1e-3))) > 1 for own in rows for id in set(own.tracks[:, 1]))
+    reused = sum(
+        len(set(np.searchsorted(own.coverage[:, 0], own.times[own.tracks[:, 1] == id] + 1e-3))) > 1
+        for own in rows
+        for id in set(own.tracks[:, 1])
+    )
     faults = {
         "served and then lost or changed": sum(log[number - 1 : number] != [own] for number, own in served.items()),
         "out of order": sum(own["number"] != number for number, own in enumerate(log, 1)),
@@ -158,7 +162,10 @@ class SimulatedCamera:
 
 def _ten_people(frames: list[np.ndarray]) -> list[np.ndarray]:
     lefts = [int(frame[0, 0, 0]) for frame in frames]
-    return [np.array([[x, 70 * row, x + 24, 70 * row + 56, 0.9] for row in range(10 * bool(x))]).reshape(-1, 5) for x in lefts]
+    return [
+        np.array([[x, 70 * row, x + 24, 70 * row + 56, 0.9] for row in range(10 * bool(x))]).reshape(-1, 5)
+        for x in lefts
+    ]
 
 
 def week(folder: Path) -> None:

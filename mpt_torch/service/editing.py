@@ -1,7 +1,7 @@
 """Adding and removing a source's lines, zones and areas to ignore in the site file.
 
-Only the text of that one entry changes, so comments, layout and `${NAME}`s stay. An edit is stored only if the file then
-reads as before in everything else.
+Only the text of that one entry changes, so comments, layout and `${NAME}`s stay. An edit is stored only if the file
+then reads as before in everything else.
 """
 
 import json

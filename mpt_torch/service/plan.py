@@ -58,7 +58,7 @@ class PlanFile:
         self.fault: str | None = None
 
     def poll(self) -> bool:
-        """Tell whether there is a new `plan`. A change must last from one call to the next, as editors save in steps."""
+        """Tell whether there is a new `plan`. A change must last for two calls, as editors save in steps."""
         before, self._seen = self._seen, self._content()
         if self._seen != before or self._seen == self._taken:
             return False

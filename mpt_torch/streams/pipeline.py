@@ -6,7 +6,8 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import av
 import numpy as np
@@ -16,7 +17,6 @@ from PIL import Image
 from mpt_torch.io.video.blurring import blur_boxes
 from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
 from mpt_torch.ops.threads import one_thread
-from mpt_torch.sites.live import SharedIds
 from mpt_torch.sites.site_file import Camera, Site
 from mpt_torch.streams.journal import Used
 from mpt_torch.streams.multi import MultiStreamTracker
@@ -138,7 +138,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         first_shared_id: int = 1,
     ) -> None:
         self.options, self.sinks, self.site = options, sinks, site or Site()
-        self._shared = SharedIds({}, first_id=first_shared_id)
+        self._first_shared_id = first_shared_id
         self.perception = Perception(options.networks, options.device)
         usual = self.perception.context(options.config.settings)
         device = step_device(options.device, [_USUAL_CROWD] * expected) if options.auto_device else options.device
@@ -158,7 +158,6 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             context = self.perception.context(config.settings.changed(config.sequences.get(source.name, {})))
             camera, before = self.site.camera(source.name), (used or {}).get(source.name, Used())
             self.followed[source.name] = Followed(source, context, pace, camera, before)
-            self._shared.next_id = max(self._shared.next_id, before.id + 1)
             source.start(self._news)
 
     def set_site(self, site: Site) -> None:
@@ -234,11 +233,18 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             unseen=self.tracker.lost(name)[:, Reported.BOX] if self.options.blur else np.zeros((0, 4)),
         )
 
+    @cached_property
+    def _shared(self) -> Any:
+        from mpt_torch.sites.live import SharedIds
+
+        return SharedIds({}, first_id=self._first_shared_id)
+
     def _with_shared_ids(self, results: list[FrameResult]) -> list[FrameResult]:
         placed = {result.name: result for result in results if result.places is not None}
         for name, result in placed.items():
             if not (followed := self.followed[name]).shares_ids and followed.camera.ground:
                 self._shared.add(name, followed.camera.ground.homography, result.size)
+                self._shared.next_id = max(self._shared.next_id, followed.used.id + 1)
                 followed.shares_ids = True
         if not placed:
             return results

@@ -57,7 +57,7 @@ def test_a_camera_is_tracked_across_a_restart_beside_a_stalled_one(images, optio
     assert log.read_text().count("door: connected") == 2
     assert f"error: no frame came from 127.0.0.1_{silent.port}" in log.read_text()
     assert "SECRET" not in log.read_text()
-    assert [path.name for path in result.parent.iterdir()] == ["door.txt"]
+    assert sorted(path.name for path in result.parent.iterdir()) == [".mpt", "door.txt"]
     tracks, frames = read_tracks(result), frames_in(result)
     assert np.diff(frames).max() > 10  # the outage counts
     assert len(set(tracks[tracks[:, 0] <= before[-1], 1]) & set(tracks[tracks[:, 0] > frames[-5], 1])) >= 2
