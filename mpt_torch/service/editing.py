@@ -29,6 +29,7 @@ Points = Sequence[Sequence[float]]
 LONGEST_NAME, MOST_REGIONS = 64, 100  # the second for each source
 _KEYS = {"line": "lines", "zone": "zones", "ignore": "ignore"}
 _BY_HAND = "the site file is laid out in a way that this page cannot edit, as with YAML's aliases; change it by hand"
+_COMMENT = re.compile(r"""([ \t]*)(?:(?:"(?:\\.|[^"\\])*"|[^"])*?[ \t])??(#.*)""")  # a line's indent and comment
 _editing = threading.Lock()
 
 
@@ -199,6 +200,10 @@ def _end(node: Node) -> int:
     return node.end_mark.index
 
 
+def _newline(text: str) -> str:
+    return "\r\n" if "\r\n" in text else "\n"
+
+
 def _line_start(text: str, at: int) -> int:
     return text.rfind("\n", 0, at) + 1
 
@@ -214,8 +219,7 @@ def _with_entry(text: str, parent: Any, key: str | None, value: Any) -> Iterator
         yield f"{text[: _end(last)]}, {entry}{text[_end(last) :]}"
         yield f"{text[: first.start_mark.index]}{entry}, {text[first.start_mark.index :]}"
         return
-    newline = "\r\n" if "\r\n" in text else "\n"
-    start = _line_start(text, first.start_mark.index)
+    newline, start = _newline(text), _line_start(text, first.start_mark.index)
     indent = re.split(r"[^ \t]", text[start:], maxsplit=1)[0]
     if isinstance(value, dict) and key is not None:  # a block, to which more can be added line by line
         entry = f"{_key(key)}:{newline}{indent}  {_flow(value)[1:-1]}"
@@ -231,7 +235,9 @@ def _without_entry(text: str, parent: Any, start: int, end: int) -> Iterator[str
         yield re.sub(r",\s*$", "", text[:start]) + text[end:]
         return
     line, after = _line_start(text, start), _line_end(text, end)
-    if comment := text[end:after].strip():
-        yield text[:line] + re.split(r"[^ \t]", text[line:], maxsplit=1)[0] + comment + text[after:]
+    removed = text[line:after].splitlines()
+    comments = [found[1] + found[2] for own in removed if (found := _COMMENT.fullmatch(own))]
+    if comments:
+        yield text[:line] + _newline(text).join(comments) + text[after:]
     else:
         yield re.sub(r"\r?\n\Z", "", text[:line]) + text[after:]

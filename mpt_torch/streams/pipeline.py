@@ -6,8 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import av
 import numpy as np
@@ -17,6 +16,7 @@ from PIL import Image
 from mpt_torch.io.video.blurring import blur_boxes
 from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
 from mpt_torch.ops.threads import one_thread
+from mpt_torch.sites.live import SharedIds
 from mpt_torch.sites.site_file import Camera, Site
 from mpt_torch.streams.journal import Used
 from mpt_torch.streams.multi import MultiStreamTracker
@@ -138,7 +138,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         first_shared_id: int = 1,
     ) -> None:
         self.options, self.sinks, self.site = options, sinks, site or Site()
-        self._first_shared_id = first_shared_id
+        self._shared = SharedIds({}, first_id=first_shared_id)
         self.perception = Perception(options.networks, options.device)
         usual = self.perception.context(options.config.settings)
         device = step_device(options.device, [_USUAL_CROWD] * expected) if options.auto_device else options.device
@@ -232,12 +232,6 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             places=ground.places(tracks[:, Reported.BOX]) if ground else None,
             unseen=self.tracker.lost(name)[:, Reported.BOX] if self.options.blur else np.zeros((0, 4)),
         )
-
-    @cached_property
-    def _shared(self) -> Any:
-        from mpt_torch.sites.live import SharedIds
-
-        return SharedIds({}, first_id=self._first_shared_id)
 
     def _with_shared_ids(self, results: list[FrameResult]) -> list[FrameResult]:
         placed = {result.name: result for result in results if result.places is not None}

@@ -26,6 +26,7 @@ BLURRED = b"blurred"  # the comment in such a still
 PARQUET_KEY = b"mpt_torch.camera"
 _COLUMNS = ("frame", "id", "x1", "y1", "x2", "y2", "score", "class")
 _LONGEST_ROW = 1 << 20
+_ROUNDING = 1e-6  # seconds, of the times in a journal
 
 
 class CameraRows(NamedTuple):
@@ -200,7 +201,7 @@ def _read_part(path: Path) -> Result | None:
 def _covering(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Make `spans` `[N, 2]` disjoint, and extend them over the `times` of rows that came after they were stored."""
     merged: list[list[float]] = []
-    for start, end in sorted(spans.tolist()):
+    for start, end in sorted(np.add(spans, [-_ROUNDING, _ROUNDING]).tolist()):
         if merged and start <= merged[-1][1]:
             merged[-1][1] = max(merged[-1][1], end)
         else:

@@ -118,8 +118,8 @@ def test_results_that_were_taken_away_leave_no_empty_scene(tmp_path):
 
 
 def test_a_broken_connection_is_a_gap_and_an_empty_scene_is_not(tmp_path):
-    empty = passages(1, START)[23:]
-    run(tmp_path, "parquet", empty + [own._replace(arrival=own.arrival + 2, connection=2) for own in empty], blur=True)
+    frames = passages(1, START)[23:] + passages(1, START + 2, 50, connection=2)[23:]
+    run(tmp_path, "parquet", frames, blur=True)
     (camera,) = find_cameras(tmp_path)
     np.testing.assert_allclose(camera.read().coverage - START, [[2.3, 2.9], [4.3, 4.9]], atol=1e-5)
     assert camera.still_is_blurred and len(pq.read_table(tmp_path / "door.parquet")) == 0
