@@ -101,7 +101,8 @@ class NetworkOptions:
     )
     detector_layout: str | None = _text(
         DETECTOR,
-        "Of an ONNX model: yolov5, yolov8 (also later ones), end-to-end, yolox, bytetrack, rtdetr or rfdetr.",
+        "Of an ONNX model: yolov5, yolov8 (also later ones), end-to-end, yolov7, deepstream, yolox, bytetrack, "
+        "rtdetr, rfdetr, detr, torchvision or mmdeploy.",
         "NAME",
         "by the file",
     )

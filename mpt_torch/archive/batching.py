@@ -180,7 +180,8 @@ class Batcher:
     def _run(self, device: str, compile: bool | None, work: Sequence[tuple[Video, Plan]]) -> None:
         plans = [plan for _, plan in work]
         goes_on = any(
-            not video.reader.complete or plan.clip.last_frame != video.reader.last_frame for video, plan in work
+            video.may_grow or not video.reader.complete or plan.clip.last_frame != video.reader.last_frame
+            for video, plan in work
         )
         # It spares the eager step a fifth of its time. Rounds of footage are too short to start a compile unasked.
         with torch.inference_mode() if work[0][0].footage and not compile else nullcontext():

@@ -81,6 +81,11 @@ class Display(Tally):
         elif outcome.status == "failed" and len(self._sources) > 1:
             say(f"failed: {self._failure(outcome)}", sys.stderr)
 
+    def announce(self, line: str | None) -> None:
+        """Print it."""
+        if line:
+            say(line)
+
     def _failure(self, outcome: Outcome) -> str:
         path, error = str(self._sources[outcome.name].path), str(outcome.error)
         return error if path in error else f"{path}: {error.removeprefix(f'{outcome.name}: ')}"

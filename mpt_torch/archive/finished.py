@@ -2,8 +2,10 @@
 
 import functools
 import json
+import shutil
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from mpt_torch.vision.classes import coco_numbers
 from mpt_torch.vision.external.code import Code
 
 SEQUENCE_FILES = ("seqinfo.ini", *reversed(FILES.values()))  # in the order in which they are put in place
+OWN = "own"  # the hidden folder of the cameras' own tracks, where they share ids
 _CLOCK_SLACK = 2.0  # seconds; some file systems keep times no finer
 # Version 0.1.0 had these in every digest.
 _EARLIER_OPTIONS = {f"detector{part}": None for part in ("", "_weights", "_style", "_size")} | {"cmc": "auto"}
@@ -100,13 +103,20 @@ def _weights_stamp(path: str | Path) -> Any:
 
 def task_of(job: Job, request: Request, source: Source) -> Task:
     """Take note of a source's files, before they are read."""
+    if recording := source.recording:
+        places = [asdict(piece) | {"path": None} for piece in recording.pieces]
+        size = sum(path.stat().st_size for path in source.pieces if path.is_file())
+        return Task(source, request, digest(places), size or recording.length)
     stamps = records.stamps_of(source)
     main = source.frames if source.frames and job.decodes(source) else source.detections
     return Task(source, request, digest([mark for _, mark in stamps.values()]), max(stamps[main][0] if main else 0, 1))
 
 
-def recipes_of(job: Job, task: Task, digests: Collection[str] = ()) -> list[str]:
-    """Add what concerns one source to some of its job's `digests`; by default to those asked and resolved."""
+def recipes_of(job: Job, task: Task, digests: Collection[str] = (), of_tracking: bool = False) -> list[str]:
+    """Add what concerns one source to some of its job's `digests`; by default to those asked and resolved.
+
+    Those `of_tracking` leave out what only the writing of the result depends on.
+    """
     source = task.source
     parts: list[Any] = [dict(job.config.sequences.get(source.name, {}))]
     # The job's digest has COCO's numbers for these words, but stored detections may number their own classes.
@@ -114,13 +124,22 @@ def recipes_of(job: Job, task: Task, digests: Collection[str] = ()) -> list[str]
     stored = None if job.needs(source).detections else source.detections
     if words and stored and (source.class_names or names_its_classes(stored)):
         parts.append(words)
+    camera = job.camera(source)
+    of_site: dict[str, Any] = {"ignore": [area.tolist() for area in camera.ignore]}
+    if not of_tracking:
+        of_site |= {"start": source.clock_start, "shared_ids": job.shares_ids(source)}
+        of_site["ground"] = camera.ground and camera.ground.given.tolist()
+    if of_site := {name: value for name, value in of_site.items() if value}:
+        parts.append(of_site)
     return [digest([of_job, *parts]) for of_job in digests or (task.request.asked, task.request.resolved)]
 
 
-def is_same_request(job: Job, task: Task, recorded: Collection[str | None], first_release: bool) -> bool:
+def is_same_request(
+    job: Job, task: Task, recorded: Collection[str | None], first_release: bool, of_tracking: bool = False
+) -> bool:
     """Tell whether any `recorded` digest is of the task's request, as any release would have written it."""
     earlier = task.request.earlier["a367852" if first_release else "398d699"]
-    return any(not set(recipes_of(job, task, digests)).isdisjoint(recorded) for digests in ((), earlier))
+    return any(not set(recipes_of(job, task, digests, of_tracking)).isdisjoint(recorded) for digests in ((), earlier))
 
 
 def record_path(job: Job, source: Source) -> Path:
@@ -133,9 +152,33 @@ def work_path(job: Job, source: Source) -> Path:
     return job.output / HIDDEN / "work" / record_path(job, source).stem
 
 
+def recording_path(job: Job, source: Source) -> Path:
+    """Give the folder in which a recording keeps what a later piece goes on from."""
+    return job.output / HIDDEN / "recordings" / record_path(job, source).stem
+
+
+def index_path(job: Job, source: Source) -> Path:
+    """Give the place of the list of a recording's pieces."""
+    return job.output / HIDDEN / "recordings" / record_path(job, source).name
+
+
+def own_tracks_path(result: Path, name: str, record: Record) -> Path:
+    """Give the place of the tracks that the camera `name` had before it shared its ids."""
+    folder = result.parent / HIDDEN / OWN / records.record_file(result, name).stem
+    return folder / f"{digest([record.recipe, record.inputs])}.npz"
+
+
+def forget(job: Job, source: Source) -> None:
+    """Drop all that was kept of a source for later runs."""
+    index_path(job, source).unlink(missing_ok=True)
+    for folder in (recording_path(job, source), job.output / HIDDEN / OWN / record_path(job, source).stem):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def write_record(job: Job, source: Source, record: Record) -> None:
     """Write a record without waiting for the disk, since one that a power cut loses costs only the work."""
-    with atomic_path(record_path(job, source), work_path(job, source), durable=False) as partial:
+    scratch = None if source.recording else work_path(job, source)
+    with atomic_path(record_path(job, source), scratch, durable=False) as partial:
         partial.write_text(json.dumps(record.model_dump()))
 
 
@@ -155,7 +198,10 @@ def read_record(job: Job, task: Task) -> tuple[Record | None, str | None]:
     if not is_same_request(job, task, (record.recipe, record.resolved), record.provenance is None):
         return None, "the settings changed"
     if record.inputs != task.inputs:
-        return None, "the input changed"
+        return None, "its pieces changed" if task.source.recording else "the input changed"
+    result, name = job.targets(task.source)[0], task.source.name
+    if job.shares_ids(task.source) and not own_tracks_path(result, name, record).exists():
+        return None, "the camera's own tracks were removed"
     if not all(_is_as_recorded(job, record, name) for name in _files(job, record, job.targets(task.source)[0])):
         return None, "the result was changed or removed"
     return record, None

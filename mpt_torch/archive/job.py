@@ -1,13 +1,14 @@
 """What a job is to do, and what that means for each source."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.sites.site_file import Camera, Site
+from mpt_torch.sites.site_file import Camera, Site, read_site
 from mpt_torch.streams.options import TrackOptions
 
 
@@ -29,6 +30,16 @@ class Job(TrackOptions):
     def camera(self, source: Source) -> Camera:
         """Give what the site file says of a source."""
         return self.site_file.camera(source.name)
+
+    def shares_ids(self, source: Source) -> bool:
+        """Tell whether the source is to get the ids of its site."""
+        return self.site_file.shared_ids and self.camera(source).ground is not None
+
+    @classmethod
+    def with_site(cls, given: Mapping[str, Any], output: Path, lasting: bool = True, **defaults: Any) -> Self:
+        """Read the options as `of` does. Those `given` overrule the site file's, and those the `defaults`."""
+        site = Site() if given.get("site") is None else read_site(given["site"])
+        return replace(cls.of(defaults | site.options(given) | {"site": site.path}, output, lasting), site_file=site)
 
     @property
     def post(self) -> list[str]:

@@ -95,6 +95,9 @@ class Tally:
             self._ended += self._weights[outcome.name]
         self.outcomes[outcome.name] = outcome
 
+    def announce(self, line: str | None) -> None:
+        """Take word of a file of the whole site, if one was written."""
+
     def spend(self, seconds: Mapping[str, float]) -> None:
         """Add a runner's time in each stage."""
         for stage, spent in seconds.items():

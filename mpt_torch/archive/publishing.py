@@ -1,38 +1,35 @@
 """From a finished video to its files, which are written out of sight and then moved into place."""
 
+import json
 import warnings
-from bisect import bisect_right
-from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from mpt_torch import __version__
-from mpt_torch.archive.finished import SEQUENCE_FILES, recipes_of, write_record
+from mpt_torch.archive.checkpoints import save_checkpoint
+from mpt_torch.archive.finished import SEQUENCE_FILES, own_tracks_path, recipes_of, write_record
+from mpt_torch.archive.postprocessing import context_start, final_rows, postprocessed, settle
 from mpt_torch.archive.records import Provenance, Record, keep_provenance, origins_of, sampled
+from mpt_torch.archive.result_files import Layout, Rows, write_result
 from mpt_torch.archive.video import Video
 from mpt_torch.archive.workspace import RIDER
 from mpt_torch.batch.clips import warn_if_ignored, warn_if_untrackable
-from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.io.sources.seqinfo import FILES
 from mpt_torch.io.sources.sequence_writer import SequenceWriter
-from mpt_torch.io.tables.results import TrackWriter
-from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.interpolation import fill_skipped
-from mpt_torch.offline.pipeline import postprocess
-from mpt_torch.offline.rows import FRAME, ID, LABEL, SOURCE
+from mpt_torch.offline.rows import FRAME, SOURCE
+from mpt_torch.options import NetworkOptions, declared
 from mpt_torch.system.atomic import sync_file
 from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import Stopwatch, stage
 from mpt_torch.tracking.columns import Track
-from mpt_torch.tracking.time_steps import intervals_of
+from mpt_torch.vision.external.code import Code
 
 _ROWS = 1 << 15  # written at once
 _FRAMES = 256
-_WITHOUT_CLASS_NUMBERS = ("mot", "cvat")
 
 
 def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
@@ -42,64 +39,81 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
     warn_if_ignored(video.name, video.position.ignored)
     if video.reader.settings.return_window and not video.reader.embedding_dim and not job.needs(source).detections:
         warnings.warn(f"{video.name}: return_window did nothing, as these detections have no embeddings", stacklevel=2)
-    with stopwatch("post-processing"), stage(f"post-processing {video.name}"):
-        whole = _postprocessed(video) if job.post else None
+    whole = None
+    with stopwatch("post-processing"), stage(f"post-processing {video.name}") as progress:
+        if job.post and video.may_grow:
+            settle(video, progress)
+        elif job.post:
+            whole = postprocessed(video)
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
-        ids: set[float] = set()
-        votes: Counter[tuple[int, int]] = Counter()
-        about = video.names, _frames(video), video.reader.size, _extras(video, np.zeros((0, Track.COLUMNS)))
-        with TrackWriter(staged[0], job.format, *about) as writer:
-            for rows in _final(video, whole):
-                writer.write(rows, None if job.format == "mot" else _times(video, rows[:, FRAME]), _extras(video, rows))
-                ids.update(np.unique(rows[:, ID]).tolist())
-                if job.format in _WITHOUT_CLASS_NUMBERS:
-                    votes.update(_votes(rows))
+        if video.may_grow:
+            _keep_for_later(video)
+        layout = Layout(job.format, video.names, _frames(video), video.reader.size, video.camera.ground)
+        count, ids_by_class = write_result(staged[0], layout, _rows(video, whole))
         sync_file(staged[0])
     if job.render:
         from mpt_torch.archive.rendering import draw  # only now, as it loads FFmpeg
 
         staged.append(video.workspace.path("render.mp4"))
         with stopwatch("drawing"):
-            rows = np.concatenate(list(_final(video, whole)))
+            rows = np.concatenate([rows.tracks for rows in _rows(video, whole)])
             draw(job, source, rows, staged[1], video.names, video.spools.array("warps"))
     with stopwatch("writing"):
         files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
         for target, path in files.items():
             if aside := make_way(target, path, origins, scratch=video.workspace.folder):
                 keep_provenance(target, aside)
-        _record(video, files, len(ids), _ids_by_class(votes) if job.format in _WITHOUT_CLASS_NUMBERS else None)
+        record = _record(video, files, count, ids_by_class)
+        if job.shares_ids(source):
+            _keep_for_joining(video, record, layout, whole)
+        write_record(job, source, record)
         for target, path in reversed(files.items()):
             path.replace(target)
-    return len(ids)
+    return count
 
 
-def _votes(rows: np.ndarray) -> dict[tuple[int, int], int]:
-    """Count the rows of each id and class."""
-    votes: dict[tuple[int, int], int] = {}
-    for label in np.unique(rows[:, LABEL]).tolist():
-        ids, counts = np.unique(rows[rows[:, LABEL] == label, ID], return_counts=True)
-        votes |= {
-            (int(identity), int(label)): count for identity, count in zip(ids.tolist(), counts.tolist(), strict=True)
-        }
-    return votes
+def _keep_for_later(video: Video) -> None:
+    """Leave a recording's checkpoint for its next piece, without the embeddings that no later window will read."""
+    save_checkpoint(video)
+    if "embeddings" in video.spools.made and not video.reader.first_embedded and not video.job.shares_ids(video.source):
+        first = context_start(video, video.reader.last_frame)
+        video.spools["embeddings"].blank(video.reader.rows_of(first, first).start)
 
 
-def _ids_by_class(votes: Counter[tuple[int, int]]) -> dict[int, list[int]]:
-    """List each id under its most frequent class, the lower of two that tie. Class 0, the usual one, is left out."""
-    classes = dict(sorted(votes, key=lambda pair: (votes[pair], -pair[1])))  # an id's last pair wins
-    ids: dict[int, list[int]] = {}
-    for identity, label in sorted(classes.items()):
-        if label:
-            ids.setdefault(label, []).append(identity)
-    return ids
+def _keep_for_joining(video: Video, record: Record, layout: Layout, whole: np.ndarray | None) -> None:
+    from mpt_torch.archive.sharing import About, keep_own_tracks
+
+    assert layout.ground is not None
+    job, frames = video.job, layout.frames
+    target = job.targets(video.source)[0]
+    about = About(
+        name=video.name,
+        result=target.name,
+        origins=list(origins_of(video.source, video.task.inputs)),
+        frames=(frames.start, frames.stop, frames.step),
+        homography=layout.ground.homography.tolist(),
+    )
+    embeddings = video.reader.embeddings() if job.keeps_embeddings else None
+    keep_own_tracks(own_tracks_path(target, video.name, record), about, _rows(video, whole), embeddings)
+
+
+def _detector_options(video: Video) -> dict[str, Any] | None:
+    """Give the options that found the detections, as `networks_of` takes them, unless a function was passed."""
+    networks = video.job.networks
+    if not video.reader.needs.detections or isinstance(networks.detector, Code):
+        return None
+    options = {name: getattr(networks, name) for name in declared(NetworkOptions) if not name.startswith("reid")}
+    options["class_names"] = networks.class_names and dict(networks.class_names)
+    return json.loads(json.dumps({name: value for name, value in options.items() if value is not None}, default=str))
 
 
 def _record(
     video: Video, files: dict[Path, Path], count: int, ids_by_class: dict[int, list[int]] | None = None
-) -> None:
+) -> Record:
     """Vouch for the `files` that are about to move to the paths they are keyed by. It holds once they are there."""
     job, source, task = video.job, video.source, video.task
+    stored = None if source.recording else source.detections
     provenance = Provenance.of(
         source,
         job.output,
@@ -113,21 +127,27 @@ def _record(
         skip_damaged=job.skip_damaged,
         start=job.start,
         end=job.end,
+        detections=str(stored.absolute()) if stored and not video.reader.needs.detections else None,
+        clock_start=source.clock_start,
+        clock_origin=source.clock_origin,
+        timezone=job.site_file.timezone and str(job.site_file.timezone),
+        recording=source.recording,
+        networks=_detector_options(video),
     )
     results = {target.relative_to(job.output).as_posix(): sampled(staged) for target, staged in files.items()}
     asked, resolved = recipes_of(job, task)
-    record = Record(
+    return Record(
         release=__version__,
         recipe=asked,
         resolved=resolved,
         inputs=task.inputs,
         results=results,
         count=count,
-        notes=video.reader.notes,
+        notes=video.notes,
+        source_notes=len(set(source.notes)),
         provenance=provenance,
         blurred=job.blur,
     )
-    write_record(job, source, record)
 
 
 def _frames(video: Video) -> range:
@@ -136,20 +156,19 @@ def _frames(video: Video) -> range:
     fills = footage.fills if footage else None
     last = reader.last_frame if fills is None else fills[-1] if fills else 0
     length = video.source.length or 0
-    if video.job.format == "cvat" and video.job.end is not None and video.source.frames:
+    if video.job.format == "cvat" and video.job.end is not None and video.source.footage:
         from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
 
-        length = probe(video.source.frames, video.job.skip_damaged).length or length
+        length = probe(video.source.footage, video.job.skip_damaged).length or length
     goes_on = last - reader.first_frame + 1 < length
     return range(reader.first_frame, last + 1 + goes_on, 1 if footage and footage.fills_stride else reader.stride)
 
 
-def _final(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:
-    """Yield the result's rows, some whole frames at a time: those post-processed as a `whole`, or the tracker's."""
-    pieces, footage = _online(video) if whole is None else iter([whole]), video.footage
-    if footage is None or footage.fills is None:
-        return pieces
-    return fill_skipped(pieces, footage.stride if footage.fills_stride else 1, footage.fills)
+def _rows(video: Video, whole: np.ndarray | None) -> Iterator[Rows]:
+    """Yield the result's rows with their times and extras, beginning with none."""
+    for tracks in chain([np.zeros((0, Track.COLUMNS))], final_rows(video, whole)):
+        times = video.times(tracks[:, FRAME])
+        yield Rows(tracks, None if times is None else times + (video.source.clock_start or 0), _extras(video, tracks))
 
 
 def _extras(video: Video, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -159,44 +178,6 @@ def _extras(video: Video, rows: np.ndarray) -> dict[str, np.ndarray]:
         extras[name.removeprefix(RIDER)] = extra = video.spools[name].array()[source]
         extra[source < 0] = np.nan
     return extras
-
-
-def _online(video: Video) -> Iterator[np.ndarray]:
-    """Yield the tracker's rows as they were last revised, some whole frames at a time."""
-    spool, revisions = video.spools["tracks"], video.spools.array("revisions")
-    start, after = 0, -np.inf
-    while after < np.inf:
-        tracks = spool.array()
-        last = tracks[start + _ROWS, FRAME] if start + _ROWS < len(tracks) else np.inf
-        rows = tracks[start : bisect_right(tracks[:, FRAME], last)]
-        start += len(rows)
-        if revisions is not None:
-            rows = apply_revisions(rows, revisions[(revisions[:, FRAME] > after) & (revisions[:, FRAME] <= last)])
-            rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))]  # wherever the pieces were cut
-        after = last
-        yield rows
-
-
-def _joined(video: Video) -> np.ndarray:
-    return np.concatenate(list(_online(video))) if "revisions" in video.spools else video.spools["tracks"].array()
-
-
-def _postprocessed(video: Video) -> np.ndarray:
-    embeddings = video.reader.embeddings() if video.job.keeps_embeddings else None
-    detections, tracks = video.spools["detections"].array(), torch.from_numpy(_joined(video))
-    times, rate = video.spools.array("times"), video.reader.frame_rate
-    intervals = np.append(1, intervals_of(times, rate)) if times is not None and rate else None
-    evidence = Evidence(
-        detections, embeddings, video.spools.array("warps"), video.reader.first_frame, video.reader.stride, intervals
-    )
-    return postprocess(tracks, video.job.post, video.reader.settings, evidence).numpy()
-
-
-def _times(video: Video, frames: np.ndarray) -> np.ndarray | None:
-    positions = frames.astype(np.int64) - video.reader.first_frame
-    if (times := video.spools.array("times")) is not None:
-        return times[positions]
-    return positions / video.reader.frame_rate if video.reader.frame_rate else None
 
 
 def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
@@ -225,7 +206,7 @@ def publish_sequence(video: Video, stopwatch: Stopwatch) -> int:
             writer.finish(video.reader.size[::-1] if video.reader.size else None, video.source.length)
         names = [name for name in SEQUENCE_FILES if (folder / name).exists()]
         make_way(target, folder, origins_of(video.source, video.task.inputs), SEQUENCE_FILES, video.workspace.folder)
-        _record(video, {target / name: folder / name for name in names}, count)
+        write_record(video.job, video.source, _record(video, {target / name: folder / name for name in names}, count))
         _move_sequence(folder, target, names)
     return count
 

@@ -63,6 +63,9 @@ def origins_of(source: Source, inputs: str | None = None) -> tuple[str, str]:
     another recording, as when each day's memory card is mounted at the same path.
     """
     place = str(source.path.resolve())
+    if recording := source.recording:
+        first = recording.pieces[0]
+        place += f" {Path(first.path).name} {first.mark * recording.is_video}"
     if source.frames == source.path and source.path.is_file():
         with source.path.open("rb") as file:
             place += " " + hashlib.sha256(file.read(SAMPLE)).hexdigest()
@@ -76,6 +79,7 @@ class Provenance(BaseModel):
 
     source: str  # the path of the video, folder or detection file
     frames: str | None = None  # that of its video or its images
+    detections: str | None = None  # that of the stored detections that were tracked
     frame_rate: PositiveFloat | None = None  # None if it was only assumed
     size: tuple[PositiveInt, PositiveInt] | None = None  # height and width
     first_frame: int = 1
@@ -141,6 +145,7 @@ class Record(BaseModel):
     count: NonNegativeInt  # of tracks; of detections for `mpt detect`
     notes: list[str] = []
     provenance: Provenance | None = None  # the first release wrote none
+    source_notes: NonNegativeInt = 0  # how many of the notes are on its pieces and its clock; they come first
     blurred: bool = False  # its drawn video hides people
     joined: str | None = None  # a digest of all the results that it shares its ids with
 

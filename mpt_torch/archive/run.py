@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from mpt_torch.archive import finished
@@ -13,11 +14,12 @@ from mpt_torch.archive.finished import request_of, task_of
 from mpt_torch.archive.job import Job, Request, Task
 from mpt_torch.archive.progress import Outcome, Tally
 from mpt_torch.archive.records import origins_of
+from mpt_torch.archive.surveys import surveyed
 from mpt_torch.archive.worker import run_tasks
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.devices import DeviceLostError
 from mpt_torch.system.replacing import may_replace
-from mpt_torch.system.stages import stage
+from mpt_torch.system.stages import Stopwatch, stage
 from mpt_torch.vision.perception import Perception
 
 
@@ -27,17 +29,11 @@ def run_job(job: Job, sources: Sequence[Source], tally: Tally) -> None:
     Raises only what concerns the whole job, such as a full disk or weights that do not load.
     """
     _check_targets(job, sources)
-    request = request_of(job)
     try:
-        with closing(claimed_groups(job.output, sources)) as groups:
-            for group in groups:
-                tally.begin(tasks := _tasks(job, request, group, tally))
-                if tasks and (job.scheduler or job.workers):
-                    from mpt_torch.archive.cluster import run_on_cluster
-
-                    run_on_cluster(job, tasks, tally)
-                elif tasks:
-                    run_tasks(job, tasks, Perception(job.networks, job.device), tally)
+        if any(map(job.shares_ids, sources)):
+            _run_site(job, sources, tally)
+        else:
+            _run_sources(job, sources, tally)
     except DeviceLostError as error:
         raise DeviceLostError(
             f"{str(error).rstrip('.')}. No video is at fault, and finished results are whole; "
@@ -50,6 +46,37 @@ def run_job(job: Job, sources: Sequence[Source], tally: Tally) -> None:
             f"cannot write to {job.output}: {os.strerror(error.errno)}. Finished results are whole; "
             "make room, and the same command goes on."
         ) from None
+
+
+def _run_sources(job: Job, sources: Sequence[Source], tally: Tally) -> None:
+    request = request_of(job)
+    with closing(claimed_groups(job.output, sources)) as groups:
+        for group in groups:
+            tally.begin(tasks := _tasks(job, request, group, tally))
+            if tasks and (job.scheduler or job.workers):
+                from mpt_torch.archive.cluster import run_on_cluster
+
+                run_on_cluster(job, tasks, tally)
+            elif tasks:
+                run_tasks(job, tasks, Perception(job.networks, job.device), tally)
+
+
+def _run_site(job: Job, sources: Sequence[Source], tally: Tally) -> None:
+    """Track, then share the ids, and only then draw, so that the videos show those."""
+    from mpt_torch.archive import sharing
+
+    _run_sources(replace(job, render=False), sources, tally)
+    with (stopwatch := Stopwatch())("post-processing"):
+        tally.announce(sharing.join_results(job))
+    tally.spend(stopwatch.seconds)
+    if job.render:
+        tracked = [source for source in sources if tally.outcomes[source.name].status != "failed"]
+        _run_sources(replace(job, force=False), tracked, drawn := Tally())
+        tally.spend(drawn.seconds)
+        for outcome in drawn.having("done") + drawn.having("failed"):
+            if outcome.status == "failed" or tally.outcomes[outcome.name].status == "skipped":
+                tally.conclude(outcome)
+        tally.announce(sharing.draw_plan(job))
 
 
 def _check_targets(job: Job, sources: Sequence[Source]) -> None:
@@ -94,7 +121,9 @@ def _task(job: Job, request: Request, source: Source, tally: Tally) -> Task | No
     try:
         if source.error:
             raise ValueError(source.error)
-        task = task_of(job, request, source)
+        if job.force:
+            finished.forget(job, source)
+        task = task_of(job, request, source := surveyed(job, source))
         record, change = (None, None) if job.force else finished.read_record(job, task)
         is_done = record is not None and finished.is_drawn(job, source, record)
         if not is_done:
@@ -107,7 +136,12 @@ def _task(job: Job, request: Request, source: Source, tally: Tally) -> Task | No
     if job.force or record:  # a run may have been killed as it tidied up
         shutil.rmtree(finished.work_path(job, source), ignore_errors=True)
     if record and is_done:
-        tally.conclude(Outcome.of(source.name, "skipped", record))
+        outcome = Outcome.of(source.name, "skipped", record)
+        if source.recording:  # a piece that waits, or is gone, changes no result
+            outcome = replace(
+                outcome, notes=tuple(dict.fromkeys([*source.notes, *record.notes[record.source_notes :]]))
+            )
+        tally.conclude(outcome)
         return None
     if change:
         tally.changes[source.name] = change

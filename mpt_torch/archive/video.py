@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mpt_torch.archive.finished import work_path
+from mpt_torch.archive.finished import recording_path, work_path
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress
+from mpt_torch.archive.stored_pieces import StoredPieces
 from mpt_torch.archive.stored_reader import StoredReader
 from mpt_torch.archive.workspace import Spools, Workspace
 from mpt_torch.batch.clips import Clip, Plan
@@ -36,27 +37,34 @@ class Position:
     best_score: float = -np.inf
     largest_coordinate: float = 0.0
     selection: list[Any] = field(default_factory=list)  # what embedding by need remembers of the last frame
+    settled_frame: int = 0  # of a recording, the last whose rows are final
+    last_id: int = 0  # the highest among those rows
 
 
 class Video:
     """Its `reader` appends to the spools, and the tracker follows a piece at a time. Only it changes its attributes.
 
-    It adds the spools `tracks` `[K, 9]`, and any later `revisions` of those. `footage` is the reader if that decodes.
+    It adds the spools `tracks` `[K, 9]`, and any later `revisions` of those. A recording also has `settled`, its rows
+    after post-processing. `footage` is the reader if that decodes.
     """
 
     def __init__(self, job: Job, task: Task) -> None:
         self.job, self.task, self.source, self.name = job, task, task.source, task.source.name
-        self.workspace = Workspace(work_path(job, task.source))
+        self.camera = job.camera(task.source)
+        folder = (recording_path if self.may_grow else work_path)(job, task.source)
+        self.workspace = Workspace(folder, is_lasting=self.may_grow)
         self.spools = Spools(self.workspace)
         self.footage: VideoReader | None = None
         if job.decodes(task.source):
             from mpt_torch.archive import video_reader  # only now, as it loads FFmpeg
 
             self.footage = video_reader.VideoReader(job, task.source, self.spools)
-        self.reader = self.footage or StoredReader(job, task.source, self.spools)
+        self.reader = self.footage or (StoredPieces if self.may_grow else StoredReader)(job, task.source, self.spools)
         if job.tracks:
             for name in ("tracks", "revisions")[: 1 + job.config.settings.postpones]:
                 self.spools.add(name, Track.COLUMNS, made=True)
+            if self.may_grow and job.post:
+                self.spools.add("settled", Track.COLUMNS, made=True)
         self.state: State | None = None
         self.error: str | None = None
         self._tracked = Position(next_frame=-(2**63))  # the tracker's part of the position
@@ -64,6 +72,12 @@ class Video:
         self._resumed_at: int | None = None
         self._saved_at = time.monotonic()
         self._steps, self._first_share, self._rows = 0, 0.0, slice(0, 0)  # the rows are those of the last piece
+        self._kept: np.ndarray | None = None  # those among them that lie in no area to ignore
+
+    @property
+    def notes(self) -> list[str]:
+        """What its user should know, each once."""
+        return list(dict.fromkeys([*self.source.notes, *self.reader.notes]))
 
     @property
     def names(self) -> dict[int, str]:
@@ -127,6 +141,9 @@ class Video:
         """Go on from a checkpoint."""
         self._tracked, self.state, self._remembered_names = position, state, class_names
         self._resumed_at = position.next_frame if self.job.tracks else position.last_frame + self.reader.stride
+        if self.footage and self.may_grow:  # at its earlier end, these were filled up beyond the last look
+            for name in {"times", "warps"}.intersection(self.spools.made):
+                self.spools[name].cut(position.last_frame)
         if self.footage:
             selection = Selection(*position.selection)
             self.footage.restore(position.last_frame, position.bookmark, position.first_embedded, selection)
@@ -140,7 +157,7 @@ class Video:
     def outcome(self, count: int) -> Outcome:
         """Say how it ended, with `count` tracks or detections."""
         status: Literal["failed", "done"] = "failed" if self.error else "done"
-        return Outcome(self.name, status, count, self._frames, self._resumed_at, self.error, tuple(self.reader.notes))
+        return Outcome(self.name, status, count, self._frames, self._resumed_at, self.error, tuple(self.notes))
 
     def next_piece(self, most_rows: int | None = None) -> Clip:
         """Cut out the frames that wait, or as many as hold about `most_rows` detections."""
@@ -150,12 +167,19 @@ class Video:
             last = min(int(frames[beyond]), last)
         last -= (last - first) % self.reader.stride
         self._rows = self.reader.rows_of(first, last)
-        return replace(self.reader.clip(first, last), state=self.state)
+        clip = replace(self.reader.clip(first, last), state=self.state)
+        if self.camera.ignore:
+            self._kept = kept = np.flatnonzero(~self.camera.ignores(clip.rows[:, Stored.BOX]))
+            by_row = {name: getattr(clip, name) for name in ("rows", "embeddings", "predictions")}
+            clip = replace(clip, **{name: part[kept] for name, part in by_row.items() if part is not None})
+        return clip
 
     def absorb(self, plan: Plan, tracked: Tracked) -> None:
         """Keep the tracks of the last piece, and move on past it."""
         piece, position, tracks = plan.clip, self._tracked, tracked.rows.numpy()
         assert piece.last_frame is not None
+        if self._kept is not None:
+            tracks[:, Track.SOURCE] = np.append(self._kept, -1)[tracks[:, Track.SOURCE].astype(np.int64).clip(-1)]
         tracks[:, Track.SOURCE] += self._rows.start * (tracks[:, Track.SOURCE] >= 0)
         self.spools["tracks"].append(tracks)
         if len(tracked.revisions):
@@ -177,8 +201,23 @@ class Video:
             rows = self.spools["detections"].array()[within]
             unlike = ~(np.abs(self.reader.settings.rescaled(rows[:, Stored.SCORE]) - revision[Track.SCORE]) < 1e-5)
             distance = np.abs(rows[:, Stored.BOX] - revision[Track.BOX]).sum(1)
+            unlike |= self.camera.ignores(rows[:, Stored.BOX])
             revision[Track.SOURCE] = within.start + np.lexsort((distance, unlike))[0]
         return revisions
+
+    def settle(self, rows: np.ndarray, last_frame: int) -> None:
+        """Keep a recording's final `rows` `[R, 9]`, which reach to `last_frame`."""
+        self.spools["settled"].append(rows)
+        self._tracked.settled_frame = last_frame
+        self._tracked.last_id = int(rows[:, Track.ID].max(initial=self._tracked.last_id))
+
+    def times(self, frames: np.ndarray) -> np.ndarray | None:
+        """Give the seconds of `frames` from the source's first, if they are known."""
+        positions = frames.astype(np.int64) - self.reader.first_frame
+        if (times := self.spools.array("times")) is not None:
+            return times[positions]
+        rate = self.reader.frame_rate or (self.source.clock_start and self.reader.settings.frame_rate)
+        return positions / rate if rate else None
 
     def outline(self) -> Clip:
         """Make one detection with the extremes of all, for the warnings that concern a whole video."""

@@ -39,7 +39,7 @@ class VideoReader(StoredReader):
         self.bookmark: int | None = None  # the decoder's, for `last_frame`
         self.fills: range | None = None  # the frames that must have their boxes, where not all were looked at
         self.fills_stride = False
-        self._span, self._log, self._time = Span(job.start or 0.0, job.end), ReadLog(), 0.0
+        self._span, self.log, self._time = Span(job.start or 0.0, job.end), ReadLog(), 0.0
         self._thread = ThreadPoolExecutor(1, "decode")
         self._frames: Generator[Frame, None, None] | None = None
         self._orders: deque[Future[tuple[list[Frame], bool]]] = deque()
@@ -49,10 +49,10 @@ class VideoReader(StoredReader):
         """Read what is stored, and the video's header."""
         self._read_stored()
         source, job = self.source, self.job
-        if source.frames is None:
+        if source.footage is None:
             wanted = "camera motion" if self.needs == Needs(False, False, True) else "a network"
             raise ValueError(f"{source.path} has no frames for {wanted} to look at")
-        footage, self._path = probe(source.frames, job.skip_damaged), source.frames
+        footage, self._path = probe(source.footage, job.skip_damaged), source.footage
         self.length, self.size = footage.length, footage.size
         self._settle_rate(source.frame_rate or footage.frame_rate)
         self._last_stored, self.last_frame = self.last_frame, self.first_frame - 1
@@ -95,7 +95,7 @@ class VideoReader(StoredReader):
         last = self.last_frame
         rate = None if self._stamped else self._rate
         place: dict[str, Any] = {"start": max(last - self._offset, 1), "bookmark": self.bookmark, "span": self._span}
-        reading: dict[str, Any] = {"skip_damaged": self.job.skip_damaged, "threads": threads, "log": self._log}
+        reading: dict[str, Any] = {"skip_damaged": self.job.skip_damaged, "threads": threads, "log": self.log}
         self._frames = decode_frames(self._path, self.stride, frame_rate=rate, **place, **reading)
         if last < self.first_frame:
             return
@@ -180,7 +180,7 @@ class VideoReader(StoredReader):
 
     def end(self, perception: Perception) -> None:
         """After the last frame, check that the options and stored detections suit this video, and note its gaps."""
-        log, count = self._log, len(self.spools["detections"])
+        log, count = self.log, len(self.spools["detections"])
         if self.last_frame < self.first_frame and self._span != WHOLE:
             raise ValueError(
                 f"{self._path} has no frame between --start and --end; it was read to {log.last_time:.1f} s"
@@ -208,7 +208,7 @@ class VideoReader(StoredReader):
         def has_begun(index: int) -> bool:
             return not self._span.is_ahead(index / self._rate if times is None else times[index])
 
-        count = self._log.last_number if times is None else len(times)
+        count = self.log.last_number if times is None else len(times)
         return self.first_frame + bisect_left(range(count), True, key=has_begun)
 
     def close(self) -> None:

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
+from mpt_torch.system.atomic import atomic_path
+
 CHECKPOINT = "checkpoint.safetensors"
 RIDER = "extra-"  # begins the name of a spool of something that rides along with the detections
 _LOCK = "lock"
@@ -19,8 +21,8 @@ _SPILL = 1 << 21  # bytes of a spool that stay in memory
 class Workspace:
     """A folder that one process holds at a time. It is made when first used, which a short video does only to end."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, is_lasting: bool = False) -> None:
+        self.folder, self._is_lasting = folder, is_lasting  # the second keeps the checkpoint of finished work
         self._lock: FileLock | None = None
 
     def path(self, name: str) -> Path:
@@ -47,7 +49,7 @@ class Workspace:
         if self._lock is None:
             return
         with suppress(OSError):
-            if finished:
+            if finished and not self._is_lasting:
                 (self.folder / CHECKPOINT).unlink(missing_ok=True)
             self._tidy()
         is_spent = not (self.folder / CHECKPOINT).exists()
@@ -100,6 +102,16 @@ class Spool:
             self.flush()
         return np.asarray(np.memmap(self._path(), self._empty.dtype, "c", 0, (self._length, *self._empty.shape[1:])))
 
+    def blank(self, count: int) -> None:
+        """Set the first `count` rows of the file to zero. On most file systems they then take no room."""
+        if count * self.row_bytes > _SPILL:
+            self.flush()
+            path = self._path()
+            with suppress(OSError), atomic_path(path) as partial, path.open("rb") as old, partial.open("wb") as new:
+                new.seek(old.seek(count * self.row_bytes))
+                shutil.copyfileobj(old, new)
+                new.truncate()
+
     def cut(self, length: int = 0) -> None:
         """Keep only the first `length` rows of the file, which an earlier run may have written."""
         if length:
@@ -113,12 +125,12 @@ class Spools(dict[str, Spool]):
     """A source's spools by name."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self._workspace = workspace
+        self.workspace = workspace
         self.made: list[str] = []  # those that cannot be read from the source again, and so are in a checkpoint
 
     def add(self, name: str, *shape: int, dtype: np.dtype | type = np.float64, made: bool = False) -> Spool:
         """Begin an empty spool, in place of any of that name."""
-        workspace = self._workspace  # a reference to this would keep its memory until the next collection
+        workspace = self.workspace  # a reference to this would keep its memory until the next collection
         self[name] = Spool(lambda: workspace.path(f"{name}.rows"), shape, dtype)
         self.made += [name] * made
         return self[name]

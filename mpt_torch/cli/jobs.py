@@ -36,7 +36,11 @@ def run_archive(job: "Job", paths: list[Path]) -> None:
 def stopped_by_signals() -> Iterator[threading.Event]:
     """Give an event that the first signal sets, so that files can close. A second signal acts as it usually does."""
     stop, main = threading.Event(), threading.current_thread() is threading.main_thread()
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if main}
+    hangup = getattr(signal, "SIGHUP", None)
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hangup and signal.getsignal(hangup) != signal.SIG_IGN:  # as it is under nohup
+        numbers.append(hangup)
+    usual = {number: signal.getsignal(number) for number in numbers if main}
 
     def restore() -> None:
         for number, handler in usual.items():
@@ -44,6 +48,8 @@ def stopped_by_signals() -> Iterator[threading.Event]:
 
     def ask_to_stop(*_: object) -> None:
         restore()
+        if hangup:
+            signal.signal(hangup, signal.SIG_IGN)  # a terminal that closes sends it twice
         stop.set()
 
     for number in usual:

@@ -39,13 +39,21 @@ class Ground:
     points: np.ndarray | None = None  # [N, 4] pixel x, y and metres x, y, if it was fitted to them
     error: float | None = None  # the root mean square of those points' errors, in metres
 
+    @property
+    def given(self) -> np.ndarray:
+        """What the site file says, which is the same on every machine, as a fit need not be."""
+        return self.homography if self.points is None else self.points
+
     def to_metres(self, pixels: Points) -> Points:
         """Place `pixels` `[..., N, 2]` on the ground. Those on or above the horizon give NaN."""
         return project(_like(self.homography, pixels), pixels)
 
     def to_pixels(self, metres: Points) -> Points:
         """Find places `[..., N, 2]` in the picture. Those behind the camera give NaN."""
-        return project(_like(np.linalg.inv(self.homography), metres), metres)
+        scales = self.homography[2]
+        near = self.homography[:2] @ scales / (scales @ scales)  # map coordinates in the millions would cost digits
+        inverse = np.linalg.inv(self.homography - np.outer([*near, 0], scales))
+        return project(_like(inverse, metres), metres - _like(near, metres))
 
     def places(self, boxes: Points) -> Points:
         """Give the places `[..., N, 2]` of the feet of `boxes` `[..., N, 4]`, in metres."""

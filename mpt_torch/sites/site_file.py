@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 import numpy as np
 import yaml
@@ -49,10 +50,21 @@ class SecretAddress:
     template: str = field(repr=False)
 
     def expanded(self) -> str:
-        """Fill in the variables, as they are. Raises a ValueError that names one which is not set."""
+        """Fill in the variables, escaped where they are in the login. Raises a ValueError if one is not set."""
         if missing := [name for name in _VARIABLE.findall(self.template) if name not in os.environ]:
             raise ValueError(f"the address needs the environment variable {missing[0]}, which is not set")
-        return _VARIABLE.sub(lambda match: os.environ[match[1]], self.template)
+        scheme, login_end = self.template.find("://"), self.template.rfind("@")
+
+        def value(match: re.Match[str]) -> str:
+            return (
+                quote(os.environ[match[1]], safe="") if 0 < scheme < match.start() < login_end else os.environ[match[1]]
+            )
+
+        return _VARIABLE.sub(value, self.template)
+
+    def secrets(self) -> list[str]:
+        """List the values of its variables, for a log to leave out."""
+        return [os.environ[name] for name in _VARIABLE.findall(self.template) if os.environ.get(name)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +124,11 @@ class Site:
     def regions(self) -> RegionsBySource:
         """The lines and zones."""
         return RegionsBySource(self.common.regions, {key: one.regions for key, one in self.sources.items()})
+
+    def without_addresses(self) -> "Site":
+        """Make a copy that holds no password, and so may be sent to a cluster."""
+        sources = {key: replace(one, address=None) for key, one in self.sources.items()}
+        return replace(self, sources=sources, mqtt=None, webhook=None)
 
     def options(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Add the file's `track` to the options `given`, which overrule it unless they are None."""

@@ -1,7 +1,9 @@
+import pickle
+
 import pytest
 
 from mpt_torch.analytics.counting import count_tracks
-from mpt_torch.sites.site_file import read_regions
+from mpt_torch.sites.site_file import parse_site, read_regions, read_site
 from tests.support.mutation import capped, check_parser
 
 TEXT = """\
@@ -72,4 +74,48 @@ def test_a_bad_file_names_its_cause(tmp_path, text, message):
 @pytest.mark.filterwarnings("ignore")
 def test_a_mutated_file_is_read_or_refused(tmp_path):
     outcomes = check_parser(read_regions, TEXT.encode(), tmp_path / "a.yaml", count=150)
+    assert outcomes["read"] > 5 < outcomes["refused"]
+
+
+SITE = """\
+timezone: Europe/Berlin
+shared_ids: true
+retention_days: 30
+events: {mqtt: "mqtt://me:hunter2@broker.example", mqtt_topic: shop}
+track: {preset: bytetrack, detector-weights: model.onnx, classes: [car, bus], stride: 2, set: {max_age: 9}}
+ignore: [[0, 0], [9, 0], [9, 9]]
+sources:
+  "d*":
+    ground: {points: [[0, 0, 0, 0], [100, 0, 1, 0], [100, 100, 1, 1], [0, 100, 0, 1]]}
+  door:
+    files: door/*.mp4
+    address: rtsp://admin:${DOOR_PASSWORD}@camera.example/main
+    start: 2026-03-01 08:00:00
+    ignore: [[[50, 50], [90, 50], [90, 90]]]
+    lines: {gate: {points: [1, 0, 1, 9], directions: [in, out]}}
+"""
+
+
+def test_a_site_gathers_what_applies_to_a_camera_and_shows_no_password(tmp_path, monkeypatch):
+    site = parse_site(SITE, tmp_path / "site.yaml")
+    door = site.camera("door")
+    assert site.names == ["door"] and door.start == 1772348400 and door.regions.directions == {"gate": ("in", "out")}
+    assert len(door.ignore) == 2 and door.ground.error < 1e-9 and site.camera("yard").ground is None
+    assert site.options({"config": "a.yaml", "stride": None, "set": ["min_score=0.2"]}) == {
+        "config": "a.yaml",
+        "detector_weights": tmp_path / "model.onnx",
+        "classes": "car,bus",
+        "stride": 2,
+        "set": {"max_age": "9", "min_score": "0.2"},
+    }
+    with pytest.raises(ValueError, match="DOOR_PASSWORD"):
+        door.address.expanded()
+    monkeypatch.setenv("DOOR_PASSWORD", "a@b/c")
+    assert door.address.expanded() == "rtsp://admin:a%40b%2Fc@camera.example/main"
+    assert "hunter2" not in repr(site) and b"hunter2" not in pickle.dumps(site.without_addresses())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_mutated_site_is_read_or_refused(tmp_path):
+    outcomes = check_parser(read_site, SITE.encode(), tmp_path / "a.yaml", count=150)
     assert outcomes["read"] > 5 < outcomes["refused"]

@@ -61,7 +61,7 @@ class _Search:
             suffix = path.suffix.lower()
             if suffix in IMAGE_SUFFIXES:
                 images.append(path)
-            elif suffix == ".txt" and has_labels:
+            elif (suffix == ".txt" and has_labels) or path.name.endswith(".ground.csv"):  # a site's own tracks
                 continue
             elif suffix == ".json" and path.is_file():
                 self.spare += [path] * is_coco(path)

@@ -15,7 +15,7 @@ from mpt_torch.io.tables.dialect import readings
 from mpt_torch.io.tables.frame_names import ANY
 from mpt_torch.io.tables.mot import has_class_names
 from mpt_torch.io.tables.reading import open_table
-from mpt_torch.io.tables.results import FIELDS, NAME_FIELD
+from mpt_torch.io.tables.results import FIELDS
 from mpt_torch.io.video.frames import IMAGE_SUFFIXES
 from mpt_torch.io.video.pieces import Recording
 from mpt_torch.system.listing import children
@@ -130,9 +130,7 @@ def table_kind(path: Path) -> Kind:
     if path.stem.lower() in _STRAY_TABLES:
         return "stray"
     row = table.layout.first_row
-    if any(tuple(cells) in (FIELDS, (*FIELDS, NAME_FIELD)) for cells in table.headings) or OUR_ROW.fullmatch(
-        ",".join(row)
-    ):
+    if any(tuple(cells[: len(FIELDS)]) == FIELDS for cells in table.headings) or OUR_ROW.fullmatch(",".join(row)):
         return "result"
     if not table.headings and not table.width:
         return "empty"
