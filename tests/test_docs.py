@@ -42,7 +42,7 @@ def out_of_reach(arguments, context):
     )
     unshipped |= options.get("reid") not in (None, "none", "osnet_x0_25") and not options.get("reid_weights")
     compiles = options.get("compile") or (arguments[0] == "export" and not {"imprasso", "onnx"} & set(arguments))
-    slow = arguments[0] in ("bench", "doctor") or compiles
+    slow = arguments[0] in ("bench", "doctor", "serve") or compiles
     return bool(elsewhere or unshipped or slow or any(map(is_live, inputs_of(context))))
 
 
