@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from torch.nn.functional import pad
 
-from mpt_torch import MultiStreamTracker, StreamTracker, track_videos
+from mpt_torch import MultiStreamTracker, StreamTracker, export_step, track_videos
 from mpt_torch.engines.onnx import engine
 from mpt_torch.engines.onnx.model import to_model
 from mpt_torch.engines.onnx.recording import UntranslatableError, record
@@ -140,3 +141,12 @@ def test_a_stream_goes_on_eagerly_where_onnx_runtime_does_not_load(no_compiler, 
     monkeypatch.setattr(engine, "open_session", refuse)
     with pytest.warns(UserWarning, match="runs eagerly.*DLL load failed"):
         assert StreamTracker("imprasso").update([[0, 0, 9, 20, 0.9]])[:, 4].tolist() == [1]
+
+
+def test_masks_are_reduced_without_uint8_which_tensorrt_refuses(tmp_path):
+    nodes = list(onnx.load(export_step(tmp_path, "bytetrack", format="onnx")[0]).graph.node)
+    for node in nodes:
+        nodes += [inner for attribute in node.attribute for inner in attribute.g.node]
+    casts = {node.attribute[0].i for node in nodes if node.op_type == "Cast"}
+    assert onnx.TensorProto.BOOL in casts
+    assert onnx.TensorProto.UINT8 not in casts
