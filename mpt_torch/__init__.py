@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mpt_torch.io.saved_state import save_state as save_state
     from mpt_torch.ops.assignment import assign as assign
     from mpt_torch.ops.sinkhorn import soft_assign as soft_assign
+    from mpt_torch.sites.live import SharedIds as SharedIds
     from mpt_torch.streams.frames import track_frames as track_frames
     from mpt_torch.streams.multi import MultiStreamTracker as MultiStreamTracker
     from mpt_torch.streams.single import StreamTracker as StreamTracker
@@ -37,6 +38,7 @@ _HOMES = {
     "soft_assign": "ops.sinkhorn",
     "assign": "ops.assignment",
     "LiveCounter": "analytics.live",
+    "SharedIds": "sites.live",
     "count_tracks": "analytics.counting",
     "track_files": "archive.files",
     "track_frames": "streams.frames",

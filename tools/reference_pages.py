@@ -46,7 +46,7 @@ slots for tracks, M the number of detections, K the number of reported tracks, a
 GROUPS = {
     "[Track videos and cameras](python.md)": ("track_files", "track_frames"),
     "[Count](counting.md#from-python)": ("count_tracks", "LiveCounter"),
-    "[Track detections as they arrive](streams.md)": ("StreamTracker", "MultiStreamTracker"),
+    "[Track detections as they arrive](streams.md)": ("StreamTracker", "MultiStreamTracker", "SharedIds"),
     "[Track the detections of whole videos](tracking.md#whole-videos)": ("track_videos",),
     "[Run the step on tensors](tracking.md#a-frame-at-a-time)": ("Tracker", "Detections", "Tracks", "State"),
     "Save a state, or [export the step](export.md)": ("save_state", "load_state", "export_step"),

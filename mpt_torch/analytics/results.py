@@ -1,39 +1,38 @@
-"""Finding the results to count, and reading each with its times and its picture."""
+"""Reading a result with its times, its clock, its places on the ground and its picture."""
 
-import os
-import unicodedata
-import warnings
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mpt_torch.analytics.tables import is_count_table, readable
-from mpt_torch.archive.records import frame_times, provenance_of, read_recorded
-from mpt_torch.io.sources.discovery import Source, find_sources, read_sequence
-from mpt_torch.io.sources.source import table_kind
+from mpt_torch.analytics.finding import Entry, is_truth
+from mpt_torch.analytics.timeline import Timeline, merged
+from mpt_torch.archive.records import Provenance, frame_times, provenance_of, read_recorded
+from mpt_torch.archive.showing import recorded_source
+from mpt_torch.io.sources.discovery import Source, read_sequence
 from mpt_torch.io.tables import mot
-from mpt_torch.io.tables.results import NAME_FIELD, SUFFIXES
-from mpt_torch.system.listing import children
-from mpt_torch.system.messages import why_missing
+from mpt_torch.io.tables.results import NAME_FIELD
+from mpt_torch.io.tables.times import row_times
+from mpt_torch.io.tables.yolo import read_class_names
+from mpt_torch.sites.clocks import zone_named
+from mpt_torch.sites.ground import Ground
+from mpt_torch.sites.site_file import Site
+from mpt_torch.sites.site_tracks import read_site_tracks
+from mpt_torch.streams.stored_cameras import StoredCamera
+from mpt_torch.system.messages import explain
 from mpt_torch.tracking.columns import Track
 
 NO_TIME = "no time is known, so frames are counted; for seconds, give --frame-rate or name the video with --videos"
 NO_VIDEO = "the video is gone or cannot be read; if it has moved, name it with --videos"
+WHOLE_SITE = "whole site"
 _FAR = 1e9  # pixels
-_SUFFIXES = {*SUFFIXES.values(), ".tsv"}
-
-
-class Entry(NamedTuple):
-    """A result that is yet to be read."""
-
-    name: str
-    tracks: Path | pa.Table
-    source: Source | None = None  # where the user has named it
+_UNIX = (1e9, 1e11)  # times between these are dates
+_PLACES = ("x_m", "y_m")
+_FOOTPRINT = 1.2  # metres: the side of a box around a place on the plan, whose margin is that of a standing person
 
 
 @dataclass
@@ -47,9 +46,14 @@ class Result:
     classes: np.ndarray  # [R]
     times: np.ndarray | None = None  # [R] seconds
     class_names: dict[int, str] = field(default_factory=dict)
-    footage: Path | None = None
+    places: np.ndarray | None = None  # [R, 2] metres, as they were stored
+    ground: Ground | None = None  # the site file's, which counts for more
+    coverage: np.ndarray | None = None  # [N, 2] the stretches in which there were frames, if that is known
+    clock_origin: str | None = None  # where the times are Unix times: what they are from
+    zone: tzinfo | None = None
+    source: Source | None = None  # whose frames were tracked
+    record: Provenance | None = None
     size: tuple[int, int] | None = None  # height and width
-    start: float = 0.0  # seconds into the footage at which tracking began
     first_frame: int = 1  # the number of the video's first frame; results keep those of detections that count from 0
     notes: list[str] = field(default_factory=list)  # for the user
 
@@ -64,59 +68,169 @@ class Result:
         return self.frames if self.times is None else self.times
 
     @property
-    def origin(self) -> int:
-        """The moment at which the video begins."""
-        return self.first_frame if self.times is None else 0
-
-    @property
     def is_relative(self) -> bool:
         """Whether the boxes are in 0..1 of the image."""
         return bool(len(self.boxes) and np.abs(self.boxes).max() <= 2)
 
+    def timeline(self) -> Timeline:
+        """Tell when it has data. Where nothing else is known, that is from its first row to its last."""
+        known = np.zeros((0, 2)) if self.coverage is None else self.coverage
+        if len(self.frames):
+            first, last = float(self.moments.min()), float(self.moments.max()) + (self.times is None)
+            ends = [[first, known[0, 0]], [known[-1, 1], last]] if len(known) else [[first, last]]
+            known = merged(np.vstack([known, *(span for span in ends if span[0] <= span[1])]))
+        has_clock = self.clock_origin is not None and bool((np.abs(known) < _UNIX[1]).all())
+        return Timeline(known, self.first_frame if self.times is None else 0, has_clock, self.zone)
 
-def is_truth(path: Path) -> bool:
-    """Whether `path` is the ground truth of a sequence folder."""
-    return path.absolute().parts[-2:] == ("gt", "gt.txt")
 
-
-def load_result(entry: Entry, frame_rate: float | None = None, for_drawing: bool = False) -> Result:
-    """Read a result. A `frame_rate` overrules all other times. Its video is opened only if there is a need."""
-    path = entry.tracks if isinstance(entry.tracks, Path) else None
-    source, record = entry.source, provenance_of(path) if path else None
-    read = read_recorded(path, record) if path else _from_arrow(entry.tracks)
-    if path and is_truth(path):
-        read = mot.Result(
-            read.tracks[read.tracks[:, Track.SCORE] != 0], None, read.class_names
-        )  # the rows to be considered
-        source = source or read_sequence(path.absolute().parents[1])
-    elif record and not source and Path(record.source).is_dir():
-        source = read_sequence(Path(record.source))
-    result = _sorted(entry.name, read)
+def load_result(entry: Entry, site: Site, frame_rate: float | None = None) -> Result:
+    """Read a result once. A `frame_rate` overrules its times. Its video is opened only if there is a need."""
+    camera = site.camera(entry.camera or entry.name)
+    result = _read_runs(entry) if entry.earlier else _read(entry.name, entry.tracks, not camera.ground)
+    record, path = result.record, entry.tracks if isinstance(entry.tracks, Path) else None
+    result.source = source = entry.source or _source_of(path, record)
     result.first_frame = record.first_frame if record else 0 if (result.frames == 0).any() else 1
-    result.start = (record and record.start) or 0.0
-    result.size = (record and record.size) or (source and source.size) or None
-    result.footage = (source and source.frames) or (Path(record.frames) if record and record.frames else None)
-
-    timeless, own_rate = result.times is None and not frame_rate, None
-    if result.footage and (for_drawing or timeless):
-        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
-
-        try:
-            own_rate, _, result.size = probe(result.footage, skip_damaged=True)
-        except (ValueError, OSError):
-            result.notes.append(NO_VIDEO)
+    result.size = result.size or (record and record.size) or (source and source.size) or None
+    result.ground, result.zone = camera.ground, site.timezone or _zone_of(record)
     if frame_rate:
-        result.times = (result.frames - result.first_frame) / frame_rate
-    elif timeless:
-        positions, recorded = result.frames - result.first_frame, record.frame_rate if record else None
-        result.times, notes = frame_times(positions, source, result.footage, recorded, own_rate)
-        result.notes += notes
-    if result.times is None and len(result.frames):
+        result.times = (result.frames - result.first_frame) / frame_rate + ((record and record.clock_start) or 0)
+        result.coverage = result.clock_origin = None
+    elif result.times is None:
+        _find_times(result)
+    elif record:
+        result.coverage = _coverage_of(record)
+    if result.times is not None:
+        _set_clock(result, camera.start)
+    elif len(result.frames):
         result.notes.append(NO_TIME)
     return result
 
 
-def _from_arrow(table: pa.Table) -> mot.Result:
+def load_site_tracks(path: Path, cameras: Timeline, class_names: Mapping[int, str]) -> Result:
+    """Read the site's own tracks, as boxes in metres. `cameras` tells when any camera has data."""
+    times, ids, classes, places, _ = (tracks := read_site_tracks(path)).take(np.lexsort((tracks.times, tracks.ids)))
+    boxes = np.hstack([places - _FOOTPRINT / 2, places + _FOOTPRINT / 2])
+    frames = np.unique(times, return_inverse=True)[1] + 1
+    result = Result(WHOLE_SITE, frames, ids, boxes, classes, times, dict(class_names), places, zone=cameras.zone)
+    result.clock_origin = "results" if _are_dates(times) else None
+    result.coverage = cameras.coverage if cameras.has_clock == bool(result.clock_origin) else None
+    return result
+
+
+def _read(name: str, tracks: Path | pa.Table | StoredCamera, with_places: bool = False) -> Result:
+    if isinstance(tracks, StoredCamera):
+        rows = tracks.read()
+        result = _sorted(name, mot.Result(rows.tracks, rows.times, rows.class_names))
+        return replace(result, coverage=rows.coverage, clock_origin="camera", size=tracks.size)
+    if not isinstance(tracks, Path):
+        return _from_arrow(name, tracks)
+    if is_truth(tracks):
+        return _sorted(name, _read_truth(tracks))
+    read = read_recorded(tracks, record := provenance_of(tracks))
+    return replace(_sorted(name, read, mot.read_extras(tracks, _PLACES) if with_places else {}), record=record)
+
+
+def _read_truth(path: Path) -> mot.Result:
+    """Read the rows to be considered. CVAT names its classes, from 1, in a `labels.txt` beside them."""
+    tracks, _, names = mot.read_result(path)
+    if not names and (labels := path.with_name("labels.txt")).is_file():
+        names = {number + 1: name for number, name in read_class_names(labels).items()}
+        if (whole := mot.read_tracks(path)).shape[1] > Track.LABEL:
+            tracks[:, Track.LABEL] = whole[:, Track.LABEL]
+    return mot.Result(tracks[tracks[:, Track.SCORE] != 0], None, names)
+
+
+def _read_runs(entry: Entry) -> Result:
+    """Read the runs of a camera as one result. Ids and frames that a later run uses again are raised."""
+    runs, notes = [], []
+    for part in (*entry.earlier, entry.tracks):
+        try:
+            runs.append(_read(entry.name, part))
+        except (ValueError, OSError) as error:
+            notes.append(f"a run is left out: {explain(error)}")
+    if not runs:
+        raise ValueError(notes[-1].partition(": ")[2])
+    latest, runs = runs[-1], [run for run in runs if len(run.ids) or run.coverage is not None] or runs[-1:]
+    if is_timed := all(run.times is not None and (run.clock_origin or _are_dates(run.times)) for run in runs):
+        runs.sort(key=lambda run: run.timeline().coverage.min(initial=np.inf))
+    last_frame, last_id = -1, -1
+    for run in runs:
+        run.frames += max(last_frame + 1 - run.frames.min(initial=last_frame + 1), 0)
+        last_frame = run.frames.max(initial=last_frame)
+    for run in sorted(runs, key=lambda run: run.coverage is None):  # a journal's ids are in its events, and stay
+        run.ids += max(last_id + 1 - run.ids.min(initial=last_id + 1), 0)
+        last_id = run.ids.max(initial=last_id)
+    runs.sort(key=lambda run: run.ids.max(initial=0))
+    columns = ("frames", "ids", "boxes", "classes", *["times"] * is_timed)
+    joined = {"times": None} | {name: np.concatenate([getattr(run, name) for run in runs]) for name in columns}
+    notes.append("the files that restarts set aside are counted as earlier runs of this camera, with ids of their own")
+    return replace(
+        latest,
+        class_names={label: name for run in runs for label, name in run.class_names.items()},
+        coverage=merged(np.vstack([run.timeline().coverage for run in runs])) if is_timed else None,
+        notes=list(dict.fromkeys([*notes, *(note for run in runs for note in run.notes)])),
+        **joined,  # type: ignore[arg-type]
+    )
+
+
+def _source_of(path: Path | None, record: Provenance | None) -> Source | None:
+    if path and is_truth(path):
+        return read_sequence(path.absolute().parents[1])
+    return recorded_source(record, path.stem) if path and record else None
+
+
+def _zone_of(record: Provenance | None) -> tzinfo | None:
+    with suppress(ValueError):
+        return zone_named(record.timezone) if record and record.timezone else None
+    return None
+
+
+def _coverage_of(record: Provenance) -> np.ndarray | None:
+    if record.recording or not record.frame_rate:
+        return record.coverage()
+    span = [record.start or 0.0, (record.last_frame + 1 - record.first_frame) / record.frame_rate]
+    return np.array([span]) + (record.clock_start or 0) if span[1] > span[0] else None
+
+
+def _find_times(result: Result) -> None:
+    """Give times to a result whose format has none, if its record or its source tells them."""
+    record, source, own_rate = result.record, result.source, None
+    if record and record.recording:
+        result.times, result.coverage = record.times(result.frames), record.coverage()
+        return
+    if footage := source.frames if source else None:
+        from mpt_torch.io.video.decoding import probe  # only now, as it loads FFmpeg
+
+        try:
+            own_rate, _, result.size = probe(footage, skip_damaged=True)
+        except (ValueError, OSError):
+            result.notes.append(NO_VIDEO)
+    positions, recorded = result.frames - result.first_frame, record.frame_rate if record else None
+    result.times, notes = frame_times(positions, source, footage, recorded, own_rate)
+    result.notes += notes
+    if record and result.times is not None:
+        result.times += record.clock_start or 0
+        result.coverage = _coverage_of(record)
+
+
+def _set_clock(result: Result, start: float | None) -> None:
+    """Make the times Unix times, if the record or the site file's `start` tells when the first frame was."""
+    assert result.times is not None
+    recorded = result.record.clock_start if result.record else None
+    if result.clock_origin or (recorded is None and _are_dates(result.times)):
+        result.clock_origin = result.clock_origin or "results"
+    elif start is not None:
+        result.times, result.clock_origin = result.times + (shift := start - (recorded or 0)), "site file"
+        result.coverage = None if result.coverage is None else result.coverage + shift
+    elif result.record and recorded is not None:
+        result.clock_origin = result.record.clock_origin or "results"
+
+
+def _are_dates(times: np.ndarray) -> bool:
+    return bool(len(times) and _UNIX[0] < times.min() <= times.max() < _UNIX[1])
+
+
+def _from_arrow(source: str, table: pa.Table) -> Result:
     needed = ("frame", "id", "x1", "y1", "x2", "y2")
     if not isinstance(table, pa.Table) or not set(needed) <= set(table.column_names):
         raise ValueError(f"it must be a pyarrow.Table with the columns {', '.join(needed)}")
@@ -124,92 +238,34 @@ def _from_arrow(table: pa.Table) -> mot.Result:
     def column(name: str, absent: float = np.nan) -> np.ndarray:
         return table[name].cast(pa.float64()).to_numpy() if name in table.column_names else np.full(len(table), absent)
 
-    tracks, times = np.column_stack([*map(column, needed), column("score", 1), column("class", 0)]), column("time")
-    names = {}
+    tracks = np.column_stack([*map(column, needed), column("score", 1), column("class", 0)])
+    times, names = column("time"), {}
     if {"class", NAME_FIELD} <= set(table.column_names):
         pairs = table.group_by(["class", NAME_FIELD]).aggregate([]).drop_null().to_pylist()
         names = {int(pair["class"]): str(pair[NAME_FIELD]) for pair in pairs}
-    return mot.Result(tracks, times if len(times) and np.isfinite(times).all() else None, names)
+    known = row_times(times.copy(), tracks[:, Track.FRAME], "seconds", Path(source)) if len(times) else None
+    places = {name: column(name) for name in _PLACES if name in table.column_names}
+    return _sorted(source, mot.Result(tracks, known, names), places)
 
 
-def _sorted(name: str, read: mot.Result) -> Result:
+def _sorted(name: str, read: mot.Result, extras: Mapping[str, np.ndarray] | None = None) -> Result:
     tracks, notes = read.tracks, []
     if len(tracks) and (tracks[:, Track.ID] < 0).all():
         raise ValueError("its rows have no ids, so they are detections; run `mpt track` on them first")
-    sound = (np.abs(tracks[:, Track.BOX]) < _FAR).all(1) & (np.abs(tracks[:, [0, 1, 7]]) < 2**53).all(1)
+    numbers = tracks[:, [Track.FRAME, Track.ID, Track.LABEL]]
+    sound = (np.abs(tracks[:, Track.BOX]) < _FAR).all(1) & (np.abs(numbers) < 2**53).all(1)
     rows = np.flatnonzero(sound & (tracks[:, Track.ID] >= 0))
     if len(rows) < len(tracks):
         notes.append("rows without an id or without a finite box were left out")
     rows = rows[np.lexsort((tracks[rows, Track.FRAME], tracks[rows, Track.ID]))]
-    if (repeated := ~np.diff(tracks[rows, :2], axis=0, prepend=np.nan).astype(bool).any(1)).any():
+    if (repeated := ~np.diff(numbers[rows, :2], axis=0, prepend=np.nan).astype(bool).any(1)).any():
         notes.append("an id has two boxes in one frame, and only the first was used")
         rows = rows[~repeated]
-    frames, ids, classes = (tracks[rows, column].astype(np.int64) for column in (0, 1, 7))
+    frames, ids, classes = (column.astype(np.int64) for column in numbers[rows].T)
     times = None if read.times is None else read.times[rows]
-    return Result(name, frames, ids, tracks[rows, Track.BOX], classes, times, dict(read.class_names), notes=notes)
-
-
-def find_results(paths: Sequence[Path]) -> list[Entry]:
-    """The files `paths`, and the results that lie directly in the folders among them, each with a name of its own."""
-    found: dict[Path, Path] = {}
-    for given in paths:
-        if not given.exists():
-            raise FileNotFoundError(why_missing(given))
-        for path in _results_in(given) if given.is_dir() else [given]:
-            found.setdefault(path.resolve(), path)
-    kept = _newest_formats(list(found.values()))
-    return [Entry(_spelt(name), path) for name, path in zip(_names(kept), kept, strict=True)]
-
-
-def with_videos(entries: list[Entry], videos: Sequence[Path]) -> list[Entry]:
-    """Give each entry the source of its name among `videos`. One result and one source need not share a name."""
-    sources = {_spelt(source.name): source for source in find_sources(videos)}
-    if len(entries) == len(sources) == 1:
-        return [entries[0]._replace(source=sources.popitem()[1])]
-    paired = [entry._replace(source=sources.get(entry.name)) for entry in entries]
-    _warn("no video has the name of", [entry.name for entry in paired if entry.source is None])
-    return paired
-
-
-def _spelt(name: str) -> str:
-    """macOS stores an accent apart from its letter, and a user types them as one."""
-    return unicodedata.normalize("NFC", readable(name))
-
-
-def _warn(what: str, names: list[str]) -> None:
-    if names:
-        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        warnings.warn(f"{what} {', '.join(names[:3])}{more}", stacklevel=4)
-
-
-def _results_in(folder: Path) -> list[Path]:
-    tables = [path for path in children(folder, _SUFFIXES) if path.is_file() and not is_count_table(path)]
-    strays = {path for path in tables if path.suffix != ".xml" and path.stem != "gt" and table_kind(path) == "stray"}
-    if not (results := [path for path in tables if path not in strays]):
-        raise ValueError(f"{folder} holds no results; name the folder that `mpt track` wrote to, or its files")
-    _warn("skipped what is no result:", sorted(path.name for path in strays))
-    return results
-
-
-def _newest_formats(paths: list[Path]) -> list[Path]:
-    """A source that was tracked twice, to two formats, must not count twice."""
-    newest: dict[Path, Path] = {}
-    for path in paths:
-        other = newest.setdefault(key := path.absolute().with_suffix(""), path)
-        if path is not other and path.stat().st_mtime_ns > other.stat().st_mtime_ns:
-            newest[key] = path
-    kept = set(newest.values())
-    _warn("a newer result in another format is counted in place of", [path.name for path in paths if path not in kept])
-    return list(newest.values())
-
-
-def _names(paths: list[Path]) -> list[str]:
-    """Their stems. Where those collide, as many folders stand in front as tell them apart."""
-    places = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100 (links keep their own names)
-    parts = [(place.parents[1] if is_truth(place) else place.with_suffix("")).parts[1:] for place in places]
-    names = [own[-1] for own in parts]
-    for depth in range(2, max(map(len, parts)) + 1):
-        counts = Counter(names)
-        names = ["_".join(own[-depth:]) if counts[name] > 1 else name for name, own in zip(names, parts, strict=True)]
-    counts = Counter(names)
-    return [str(path) if counts[name] > 1 else name for name, path in zip(names, paths, strict=True)]
+    # A file that grows has more rows by the time that its places are read.
+    has_places = extras is not None and all(len(extras.get(axis, ())) >= max(len(tracks), 1) for axis in _PLACES)
+    places = np.column_stack([extras[axis][rows] for axis in _PLACES]) if extras and has_places else None
+    return Result(
+        name, frames, ids, tracks[rows, Track.BOX], classes, times, dict(read.class_names), places, notes=notes
+    )

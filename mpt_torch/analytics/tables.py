@@ -12,19 +12,26 @@ import pyarrow as pa
 from mpt_torch.system.replacing import replacing
 
 _KIND = "class class_name what name direction count mean_seconds mean_frames"
+_PERIOD = "source clock start end covered class class_name what name direction count mean_seconds"
 COLUMNS = {
     name: columns.split()
     for name, columns in {
         "tracks": "source id class first_frame last_frame seconds frames class_name first_time last_time "
-        "first_x first_y last_x last_y",
-        "crossings": "source line id frame time direction",
-        "visits": "source zone id first_frame last_frame seconds",
-        "totals": f"source {_KIND}",
-        "intervals": f"source start end unit {_KIND}",
-        "sources": "source tracks crossings visits most_present unit error",
+        "first_x first_y last_x last_y metres mean_speed clock",
+        "crossings": "source line id frame time direction clock",
+        "visits": "source zone id first_frame last_frame seconds first_time last_time clock",
+        "totals": f"source {_KIND} mean_metres mean_speed",
+        "intervals": f"source start end unit {_KIND} clock covered",
+        "sources": "source tracks crossings visits most_present unit error clock clock_from covered missing",
+        "occupancy": "source zone clock start end unit covered mean_present most_present",
+        "hours": _PERIOD,
+        "days": _PERIOD,
+        "gaps": "source clock start end seconds",
+        "site": "id class class_name first_time last_time seconds metres mean_speed clock",
     }.items()
 }
-_TEXT = {"source", "class_name", "line", "zone", "direction", "what", "name", "unit", "error"}
+_FEWEST_COLUMNS = 5  # an earlier release's tables lack some of the last
+_TEXT = {"source", "class_name", "line", "zone", "direction", "what", "name", "unit", "error", "clock", "clock_from"}
 _WHOLE = {"id", "class", "frame", "first_frame", "last_frame", "frames", "count"}
 _WHOLE |= {"tracks", "crossings", "visits", "most_present"}
 # A spreadsheet runs a cell that begins so. Where its separator is `;` or a tab, a cell also begins after those.
@@ -38,7 +45,8 @@ def is_count_table(path: Path) -> bool:
     if path.suffix != ".csv":
         return False
     with path.open("rb") as file:
-        return file.readline(512).decode("utf-8-sig", "replace").strip().split(",") in COLUMNS.values()
+        header = file.readline(512).decode("utf-8-sig", "replace").strip().split(",")
+    return len(header) >= _FEWEST_COLUMNS and any(header == columns[: len(header)] for columns in COLUMNS.values())
 
 
 def readable(text: str) -> str:

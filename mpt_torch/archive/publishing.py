@@ -57,8 +57,11 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
 
         staged.append(video.workspace.path("render.mp4"))
         with stopwatch("drawing"):
-            rows = np.concatenate([rows.tracks for rows in _rows(video, whole)])
-            draw(job, source, rows, staged[1], video.names, video.spools.array("warps"))
+            parts = list(_rows(video, whole))
+            rows = np.concatenate([part.tracks for part in parts])
+            extras = {name: np.concatenate([part.extras[name] for part in parts]) for name in parts[0].extras}
+            seen = video.spools.array("detections") if job.blur and video.reader.needs.detections else None
+            draw(job, source, rows, staged[1], video.names, video.spools.array("warps"), seen, extras)
     with stopwatch("writing"):
         files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
         for target, path in files.items():

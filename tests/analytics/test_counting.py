@@ -51,11 +51,11 @@ def test_every_format_gives_the_same_files(tmp_path, format):
     rate = ["--frame-rate", 5] * (format in ("mot", "cvat"))
     assert "crossings of 'door' to the left" in mpt("count", tmp_path, "-o", tmp_path / "out", *OPTIONS, *rate)
     assert read(tmp_path / "out/crossings.csv") == [
-        ["source", "line", "id", "frame", "time", "direction"],
-        ["cam", "door", "1", "6", "1.0", "left"],
-        ["cam", "door", "2", "26", "5.0", "right"],
+        ["source", "line", "id", "frame", "time", "direction", "clock"],
+        ["cam", "door", "1", "6", "1.0", "left", ""],
+        ["cam", "door", "2", "26", "5.0", "right", ""],
     ]
-    assert read(tmp_path / "out/visits.csv") == [
+    assert [row[:6] for row in read(tmp_path / "out/visits.csv")] == [
         ["source", "zone", "id", "first_frame", "last_frame", "seconds"],
         ["cam", "hall", "1", "8", "10", "0.4"],
         ["cam", "hall", "2", "21", "23", "0.4"],
@@ -149,7 +149,7 @@ def test_each_source_counts_once_and_a_bad_one_stops_no_other(tmp_path):
         rows = {row[0]: row for row in read(tmp_path / "a/sources.csv")[1:]}
         expected = {"broken": "", "a_cam": "2", "det": "", "empty": "0", "wild": "1", "b_cam": "2", "door": "2"}
         assert {name: row[1] for name, row in rows.items()} == expected
-    assert "line 2" in rows["broken"][-1] and "detections" in rows["det"][-1]
+    assert "line 2" in rows["broken"][6] and "detections" in rows["det"][6]
     said = " ".join(str(warning.message) for warning in caught)
     assert all(words in said for words in ("notes.txt", "door.csv", "two boxes", "finite box", "not counted: broken"))
 
@@ -229,5 +229,5 @@ def test_memory_and_the_report_stay_flat_over_many_sources(tmp_path, monkeypatch
         peaks[sources] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert (peaks[200] - peaks[60]) / 140 < 5000, "a source's rows take 30 kB; only its path may be kept"
-    assert Counter(row[-1] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 4000}
+    assert Counter(row[5] for row in read(folder / "out/crossings.csv")[1:]) == {"left": 4000}
     assert "0, 1, 2 and 197 more: no time" in (folder / "out/report.html").read_text()

@@ -182,12 +182,13 @@ def test_render_finds_the_motion_that_is_not_stored(folders):
     assert coloured_columns(folders[1] / "cam.mp4")[-1] > 70
 
 
-def test_a_label_has_the_class_name_that_the_result_gives(folders):
+def test_a_label_has_the_class_name_if_there_are_several_classes(folders):
     source, results = folders
     encode(source / "cam.mkv", [GREY], "ffv1")
     widths = []
-    for names in ({}, {2: "v\u00e9lo"}, {2: "traffic light"}):
-        write_tracks(results / "cam.csv", np.array([[1, 3, 10, 50, 20, 100, 1, 2]]), "csv", class_names=names)
+    tracks = np.array([[1, 3, 10, 50, 20, 100, 1, 2], [1, 4, 900, 50, 920, 100, 1, 0]])
+    for count, name in ((1, "traffic light"), (2, "v\u00e9lo"), (2, "traffic light")):
+        write_tracks(results / "cam.csv", tracks[:count], "csv", class_names={0: "person", 2: name})
         mpt("render", source, results, "--cmc", "none")
         widths += coloured_columns(results / "cam.mp4")
     assert widths[0] + 20 < widths[1] < widths[2] - 20

@@ -77,10 +77,11 @@ class ZoneWatch:
             if inside := now if depth >= 0 else self._jumped(track, now, depth):
                 track.doubted |= track.visit is None
                 track.visit = Visit(track.visit.first if track.visit else inside, inside)
-            if track.doubted and self._has_reached(track.settled, now):
+            if track.doubted and self._has_reached(track.settled, now, inside is not None):
                 track.doubted = False
                 if depth >= -now.margin:
                     track.settled, track.settled_depth = now, depth
+            track.was_hidden |= track.held and depth >= -now.margin
             track.held = False
             if depth < -now.margin:
                 self._leave(track, now, depth)
@@ -102,15 +103,17 @@ class ZoneWatch:
         if track.visit and not track.doubted:
             lower = hidden_height(track.settled, now) if track.settled_depth >= -track.settled.margin else 0
             if lower and (whole := self._depths(np.array([[now.x, now.y + lower]]))[0]) >= -now.margin:
-                track.visit, track.held = Visit(track.visit.first, now) if whole >= 0 else track.visit, True
+                if whole >= 0 and (track.was_hidden or now.time - track.visit.last.time > LONGEST_EXIT):
+                    track.visit, track.was_hidden = Visit(track.visit.first, now), True
+                track.held = True
                 return
             self.found.append(track.visit)
         track.was_hidden |= track.doubted
         track.visit, track.doubted, track.settled, track.settled_depth = None, False, now, depth
 
-    def _has_reached(self, outside: Sighting, now: Sighting) -> bool:
+    def _has_reached(self, outside: Sighting, now: Sighting, touches: bool) -> bool:
         """Tell whether the track would have got to the zone too, had its box kept the shape that it had outside."""
-        if not (lower := hidden_height(outside, now)):
+        if not (lower := hidden_height(outside, now)) and touches:
             return True
         whole = np.array([now.x, now.y + lower])
         return self._depths(whole[None])[0] >= -now.margin / 2 or len(self._meets((outside.x, outside.y), whole)) > 0
