@@ -74,7 +74,7 @@ class Totals:
                 total.lengths[unit] += mean * own["count"]
                 total.measured[unit] += own["count"]
         for track in tally.rows["tracks"]:
-            if track.get("mean_speed") is not None:
+            if "metres" in track and unit == "seconds":
                 total = self.totals["tracks", "", _label(track), ""]
                 total.metres, total.placed = total.metres + track["metres"], total.placed + 1
                 total.seconds_placed += track["seconds"]

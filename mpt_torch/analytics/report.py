@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -94,7 +95,7 @@ def _totals(sums: Totals) -> _Html:
             ground = {"mean way": "", "mean speed": ""} if has_ground else {}
             if total.placed:
                 ground["mean way"] = f"{total.metres / total.placed:,.1f} m"
-                ground["mean speed"] = f"{total.metres / total.seconds_placed:,.2f} m/s"
+                ground["mean speed"] = f"{total.metres / (total.seconds_placed or math.inf):,.2f} m/s"
             row = ["everything in view", label, total.count, total.mean(), *ground.values()]
             tables["where", "class", "tracks", "mean time", *ground].append(row)
     for (name, label), counts in lines.items():
@@ -171,13 +172,14 @@ def _site(tally: Tally, views: maps.Views) -> Iterator[_Html]:
     yield _tag("p", "The cameras share their ids, so here everybody counts once, however many cameras saw them.")
     yield from _sums(tally)
     if tally.rows["tracks"]:
-        paths = _chart(maps.plan(tally, views), "Plan", maps.view_colours(views).items())
-        yield _tag("div", paths, _chart(maps.plan(tally, views, heat=True), "Heat map on the plan"), class_="maps")
+        yield _plans(tally, views)
         yield _tag("div", *_charts(tally), class_="charts")
 
 
 def _source(tally: Tally, still: Still, with_totals: bool) -> Iterator[_Html]:
     result = tally.result
+    if still.image is not None:
+        result.size = still.image.shape[:2]
     yield _tag("h2", result.name)
     if when := _when(tally):
         yield _tag("p", when)
@@ -193,7 +195,7 @@ def _source(tally: Tally, still: Still, with_totals: bool) -> Iterator[_Html]:
     )
     if tally.regions.lines.keys() - tally.regions.directions.keys():
         yield _tag("p", "Right and left are those of somebody who stands on a line's dot and looks along it.")
-    if ways := [f"{words[0]} at {line}" for line, words in tally.regions.directions.items()]:
+    if ways := [f'"{words[0]}" at {line}' for line, words in tally.regions.directions.items()]:
         yield _tag("p", f"The arrow shows the direction {', '.join(ways)}.")
     choice = _tag("label", "Pick ", _tag("select", *(_tag("option", text, value=key) for key, text in _PICKS.items())))
     line = _tag("p", choice, " ", _tag("output"), " ", _tag("button", "Clear", type="button", hidden=""))
@@ -201,11 +203,16 @@ def _source(tally: Tally, still: Still, with_totals: bool) -> Iterator[_Html]:
     if not tally.rows["tracks"]:
         yield _tag("p", "This source has no tracks.")
         return
-    figures = _charts(tally)
-    if tally.places is not None and np.isfinite(tally.places).all(1).any():
-        views = {result.name: (result.ground, result.size)} if result.ground else {}
-        figures.append(_chart(maps.plan(tally, views), "Plan"))
-    yield _tag("div", *figures, class_="charts")
+    yield _tag("div", *_charts(tally), class_="charts")
+    yield _plans(tally, {result.name: (result.ground, result.size)} if result.ground else {})
+
+
+def _plans(tally: Tally, views: maps.Views) -> _Html:
+    if tally.places is None or not np.isfinite(tally.places).all(1).any():
+        return _Html()
+    seen = ((f"seen by {name}", colour) for name, colour in maps.view_colours(views).items())
+    paths, heat = (maps.plan(tally, views, heat) for heat in (False, True))
+    return _tag("div", _chart(paths, "Plan", seen), _chart(heat, "Heat map on the plan"), class_="maps plans")
 
 
 def _when(tally: Tally) -> str:

@@ -12,6 +12,7 @@ import pytest
 
 from mpt_torch.analytics.counting import count_tracks
 from mpt_torch.io.tables.results import write_tracks
+from mpt_torch.sites.site_file import parse_site
 from tests.support.footage import encode
 
 NAMES = {
@@ -41,9 +42,22 @@ onload = () => {
     image.dispatchEvent(new MouseEvent(type, place));
     return page.querySelector(type === "click" ? "output" : ".pointer").textContent;
   });
+  const entries = [page.querySelector("pre").textContent], kind = page.querySelector("select");
+  for (const value of ["ignore", "ground"]) {
+    kind.value = value;
+    kind.dispatchEvent(new Event("change"));
+    for (const [right, down] of [[0, 0], [-90, 0], [-90, 90], [0, 90]]) {
+      image.dispatchEvent(new MouseEvent("click", {...place, clientX: place.clientX + right, clientY: place.clientY + down}));
+    }
+    all("input").forEach((input, at) => {
+      input.value = [0, 0, 2, 0, 2, 2, 0, 2][at];
+      input.dispatchEvent(new Event("input", {bubbles: true}));
+    });
+    entries.push(page.querySelector("pre").textContent);
+  }
   page.querySelector("button").click();
   document.querySelector("pre").textContent = JSON.stringify({
-    picked, dots: all(".dot").length, title: page.title, scripts: all("script").length,
+    picked, entries, dots: all(".dot").length, title: page.title, scripts: all("script").length,
     images: all("img").map((own) => [own.alt, own.naturalWidth > 300]),
     addresses: all("[src], [href]").map((own) => (own.getAttribute("src") ?? own.getAttribute("href")).slice(0, 5)),
     headings: all("section h2").map((own) => own.textContent), labels: all(".label").map((own) => own.textContent),
@@ -74,7 +88,7 @@ def test_the_page_works_offline_names_stay_text_and_a_click_gives_true_pixels(tm
     image = np.full((180, 320, 3), 90, np.uint8)
     image[SPOT[1] - 4 : SPOT[1] + 4, SPOT[0] - 4 : SPOT[0] + 4] = (0, 255, 0)
     video = encode(tmp_path / "video.mkv", [image] * 6, "ffv1")
-    write_tracks(path := tmp_path / f"{NAMES['source']}.csv", walker(), "csv", class_names={0: NAMES["class"]})
+    write_tracks(path := tmp_path / f"{NAMES['source']}.csv", walker(), "csv", np.arange(6) / 5, {0: NAMES["class"]})
     zones = {NAMES["zone"]: (120, 100, 200, 100, 200, 170, 120, 170)}
     count_tracks(path, tmp_path / "out", lines={NAMES["line"]: (90, 20, 90, 170)}, zones=zones, videos=video)
     (tmp_path / "probe.html").write_text(PROBE)
@@ -91,6 +105,10 @@ def test_the_page_works_offline_names_stay_text_and_a_click_gives_true_pixels(tm
     assert [int(value) for value in point.split(",")] == pytest.approx(SPOT, abs=1)
     assert found["picked"][2:] == [f"--line NAME={point},{point}", f"--zone NAME={point},{point},{point}"]
     assert found["dots"] == 0
+    area, ground = (parse_site(text, tmp_path / "site.yaml").camera(NAMES["source"]) for text in found["entries"][1:])
+    assert "zones:" in found["entries"][0]
+    assert area.ignores(np.array([[230, 70, 240, 80], [260, 70, 270, 80]])).tolist() == [True, False]
+    assert ground.ground.to_metres(np.array([SPOT], float))[0] == pytest.approx((0, 0), abs=0.1)
 
 
 def test_of_many_sources_the_busiest_are_listed_and_drawn(tmp_path):
