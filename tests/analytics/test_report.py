@@ -47,7 +47,8 @@ onload = () => {
     kind.value = value;
     kind.dispatchEvent(new Event("change"));
     for (const [right, down] of [[0, 0], [-90, 0], [-90, 90], [0, 90]]) {
-      image.dispatchEvent(new MouseEvent("click", {...place, clientX: place.clientX + right, clientY: place.clientY + down}));
+      const moved = {...place, clientX: place.clientX + right, clientY: place.clientY + down};
+      image.dispatchEvent(new MouseEvent("click", moved));
     }
     all("input").forEach((input, at) => {
       input.value = [0, 0, 2, 0, 2, 2, 0, 2][at];

@@ -21,7 +21,7 @@ from mpt_torch.io.video.drawing import colour_of, draw_regions, draw_tracks
 from mpt_torch.io.video.labels import Layout
 from tests.support.commands import mpt
 from tests.support.footage import encode
-from tests.support.own_detectors import QUICK
+from tests.support.own_detectors import QUICK, detect
 
 FRAMES = 8
 TRACKED, FAINT, IGNORED, NOBODY = ((left, 70, left + 50, 170) for left in (20, 110, 200, 290))
@@ -156,3 +156,28 @@ def test_keypoints_and_rotated_boxes_follow_their_track_between_strides(scene):
     for frame, shift in zip(decode_frames(scene / "out/cam.mp4"), (0, 50, 100), strict=True):
         bright = frame.image.max(2) > max(colour_of(3)) / 2
         assert [bright[y, x + shift] for x, y in ((80, 100), (110, 70), (80, 70), (140, 60))] == [1, 1, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*(no data|hole)")
+@pytest.mark.parametrize("format", ["mot", "parquet"])
+def test_a_recording_is_counted_and_drawn_across_its_joins_and_holes(scene, format, backgrounds):
+    (scene / "door").mkdir()
+    for name, first in (("075959", 0), ("080000", 10), ("100000", 5)):
+        frames = np.full((10, 96, 160, 3), 60, np.uint8)
+        for at, frame in enumerate(frames, first):
+            frame[20:80, 4 * at : 4 * at + 30] = (230, 30, 30)
+        encode(scene / f"door/20260301_{name}.mp4", frames, rate=10, crf="8")
+    (scene / "site.yaml").write_text("timezone: Asia/Tokyo\nsources: {door: {files: door/*.mp4}}")
+    track_files([], output="out", site="site.yaml", format=format, detector=detect, **QUICK)
+    counts = count_tracks("out", "counts", lines={"gate": (53, 0, 53, 96)})
+    assert [own[11:] for own in counts["crossings"]["clock"].to_pylist()] == [
+        "08:00:00.000+09:00",
+        "10:00:00.500+09:00",
+    ]
+    assert [row["count"] for row in counts["hours"].to_pylist() if row["direction"] == "left"] == [0, 1, None, 1]
+    assert counts["gaps"]["seconds"].to_pylist() == [7199]
+    assert counts["sources"].select(["clock_from", "covered"]).to_pylist() == [{"clock_from": "names", "covered": 3}]
+    assert backgrounds[0].shape == (96, 160, 3)
+    mpt("render", "door", "out", "--cmc", "none")
+    times = [frame.time for frame in decode_frames(scene / "out/door.mp4")]
+    assert (len(times), round(times[-1], 1)) == (30, 3.8)

@@ -150,7 +150,7 @@ def draw_regions(
         for (name, points), word in zip(shapes.items(), cycle(colours)):
             colour: Colour = ImageColor.getrgb(word)  # type: ignore[assignment]
             for start, end in zip(points, np.roll(points, -1, 0)[: 1 if kind == "line" else None], strict=False):
-                pen.line(_within(start, end, pen.reach), colour, 1.2, _WHITE)
+                pen.line(_within(start, end, pen.reach), colour, 1.5, _WHITE)
             seen = points.clip(0, (layout.width, layout.height))
             if kind == "line":
                 way = (points[1] - points[0]) / np.hypot(*(points[1] - points[0])) * 5 * pen.width
