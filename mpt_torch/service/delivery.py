@@ -101,9 +101,14 @@ class Delivery:
                 for number in send(self._events.after(delivered.get(kind, 0), _AT_ONCE, wait=0.5)):
                     if self._stopping.is_set():
                         return
-                    if self.fault:
-                        log(f"{kind}: events are delivered again")
-                    delivered[kind], self.fault, self._delay = number, None, _FIRST_RETRY
+                    delivered[kind] = number
+                    self._recover()
+                self._recover()  # a broker may be back while there is nothing to send
+
+    def _recover(self) -> None:
+        if self.fault:
+            log(f"{self.receiver.kind}: events are delivered again")
+        self.fault, self._delay = None, _FIRST_RETRY
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def add_region(path: Path, source: str, kind: Kind, name: str, points: Points) -
     name = unicodedata.normalize("NFC", name.strip())
     if kind != "ignore" and not (0 < len(name) <= LONGEST_NAME and name.isprintable()):
         raise ValueError(f"a {kind} needs a name of 1 to {LONGEST_NAME} printable characters")
-    with warnings.catch_warnings(action="ignore"):
+    with _editing, warnings.catch_warnings(action="ignore"):  # the reload will warn of what is odd
         checked = checked_points("area" if kind == "ignore" else kind, name or "to ignore", np.round(points, 1))
     numbers = [[int(value) if value.is_integer() else value for value in point] for point in checked.tolist()]
     value = numbers[0] + numbers[1] if kind == "line" else numbers

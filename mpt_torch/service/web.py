@@ -18,13 +18,13 @@ from prometheus_client import generate_latest
 from pydantic import BaseModel, ConfigDict, Field
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from mpt_torch.analytics.live import directions_of
 from mpt_torch.service.editing import ConflictError, Kind, add_region, remove_region
 from mpt_torch.service.events import Tally
 from mpt_torch.service.guards import PATIENCE, Guard
 from mpt_torch.service.metrics import registry_of
 from mpt_torch.service.running import Service
 from mpt_torch.service.watch import Watch
+from mpt_torch.sites.events.crossings import directions_of
 from mpt_torch.sites.regions import MAX_CORNERS
 from mpt_torch.sites.site_file import Camera, Site
 from mpt_torch.streams.pipeline import log

@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpt_torch.io.sources.discovery import Source, find_sources
+from mpt_torch.io.sources.recordings import matching_recording
 from mpt_torch.io.video.addresses import Address, is_live, named_address, parse_addresses
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, LiveFrame, Span, rgb_of
+from mpt_torch.io.video.pieces import Recording
 from mpt_torch.sites.site_file import Site, read_site
-from mpt_torch.streams.options import PathLike, TrackOptions, check_keywords
+from mpt_torch.streams.options import STORED_ONLY, PathLike, TrackOptions, check_keywords
 from mpt_torch.system.devices import choose_device
 from mpt_torch.vision.extras import with_whole_masks
 
@@ -73,7 +75,8 @@ def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFra
     if not isinstance(source, str | os.PathLike | int):
         raise TypeError(f"track_frames takes one path or address, not a {type(source).__name__}; see track_files")
     site = read_site(options["site"]) if options.get("site") else Site()
-    chosen = TrackOptions.of(site.options(options), lasting=False)
+    given = {name: value for name, value in site.options(options).items() if name not in STORED_ONLY}
+    chosen = TrackOptions.of(given, lasting=False)
     chosen = replace(chosen, device=choose_device(chosen.device).device)
     if isinstance(source, str) and source in site.names and (secret := site.camera(source).address):
         chosen.check_live()
@@ -81,12 +84,27 @@ def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFra
     if not isinstance(source, os.PathLike) and is_live(str(source)):
         chosen.check_live()
         return _from_camera(chosen, site, parse_addresses([str(source)])[0])
-    found = find_sources([Path(str(source) if isinstance(source, int) else source).expanduser()])
+    found = _stored_source(source, site)
+    if found.error or found.footage is None:
+        raise ValueError(found.error or f"{source} has no frames; track_files takes stored detections")
+    return _from_file(chosen, site, found, found.footage)
+
+
+def _stored_source(given: PathLike | int, site: Site) -> Source:
+    """Find a recording of the site by its name, or a path's one source. A piece takes the name of its recording."""
+    recordings = (
+        matching_recording(name, files, site.path.parent, site.path.parent)
+        for name in ([given] if isinstance(given, str) and given in site.names else site.names)
+        if site.path and (files := site.camera(name).files)
+    )
+    if given in site.names and (named := next(recordings, None)):
+        return named
+    found = find_sources([Path(str(given) if isinstance(given, int) else given).expanduser()])
     if len(found) != 1:
-        raise ValueError(f"{source} holds {len(found)} sources, and track_frames takes one; see track_files")
-    if found[0].error or found[0].frames is None:
-        raise ValueError(found[0].error or f"{source} has no frames; track_files takes stored detections")
-    return _from_file(chosen, site, found[0], found[0].frames)
+        raise ValueError(f"{given} holds {len(found)} sources, and track_frames takes one; see track_files")
+    path = found[0].path.resolve()
+    owners = (own.name for own in recordings if path in map(Path.resolve, own.pieces or [own.path]))
+    return replace(found[0], name=next(owners, found[0].name))
 
 
 class _Waiting(list[TrackedFrame]):
@@ -150,7 +168,9 @@ def _follow(
     return followed.frames
 
 
-def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
+def _from_file(
+    options: TrackOptions, site: Site, source: Source, path: Path | Recording
+) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.decoding import ReadLog, decode_frames, probe
 
     stated, log = source.frame_rate or probe(path, options.skip_damaged).frame_rate, ReadLog()
@@ -160,7 +180,7 @@ def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) ->
     frames = decode_frames(path, options.stride or 1, frame_rate=source.frame_rate, log=log, **reading)
     count = yield from _follow(options, site, _FileSource(source.name, frames, stated), pace)
     if not count and (options.start or options.end):
-        raise ValueError(f"{path} has no frame between start and end; it was read to {log.last_time:.1f} s")
+        raise ValueError(f"{source.path} has no frame between start and end; it was read to {log.last_time:.1f} s")
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
 

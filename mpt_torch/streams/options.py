@@ -16,6 +16,7 @@ from mpt_torch.tracking.settings import Settings
 from mpt_torch.vision.networks import Networks, networks_of
 
 PathLike = str | os.PathLike[str]
+STORED_ONLY = {name for name, (_, flag, _) in declared().items() if flag.stored_only}
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,9 @@ def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str
 
 def check_keywords(function: str, given: Collection[str], stored: bool) -> None:
     """Refuse a keyword that is neither an option nor a setting, as Python would but with a hint."""
-    options = {name: flag for name, (_, flag, _) in declared().items()}
+    options = declared()
     for name in given:
-        if name in options and options[name].stored_only and not stored:
+        if name in STORED_ONLY and not stored:
             raise TypeError(f"{function}() does not take {name!r}; track_files() does")
         if name not in options and name not in Settings.model_fields:
             guess, as_setting = likely(name, options), unknown_setting(name, Settings.model_fields)

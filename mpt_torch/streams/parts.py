@@ -65,14 +65,24 @@ def list_parts(folder: Path) -> tuple[list[Part], list[Part]]:
 
 def join_files(paths: Sequence[Path], target: Path, metadata: Mapping[bytes, bytes] | None = None) -> None:
     """Write the rows of these Parquet files to `target`, in bounded memory. A column that a file lacks is null."""
-    schema = pa.unify_schemas([pq.read_schema(path) for path in paths])
-    schema = schema.with_metadata({**(schema.metadata or {}), **(metadata or {})})
+    schemas, types = [pq.read_schema(path) for path in paths], dict[str, pa.DataType]()
+
+    def name_for(column: pa.Field) -> str:
+        name = column.name
+        while types.setdefault(name, column.type) != column.type:  # as when another detector has other keypoints
+            name += "_"
+        return name
+
+    names = [[name_for(column) for column in own] for own in schemas]
+    schema = pa.schema(types, {**(schemas[0].metadata or {}), **(metadata or {})})
     with atomic_path(target) as partial, pq.ParquetWriter(partial, schema) as writer:
         waiting = schema.empty_table()
-        for path in paths:
+        for path, own in zip(paths, names, strict=True):
             with pq.ParquetFile(path) as file:
                 for batch in file.iter_batches(_GROUP_ROWS, use_threads=False):
-                    waiting = pa.concat_tables([waiting, pa.table(batch)], promote_options="default")
+                    waiting = pa.concat_tables(
+                        [waiting, pa.table(batch).rename_columns(own)], promote_options="default"
+                    )
                     if len(waiting) >= _GROUP_ROWS:
                         writer.write_table(waiting)
                         waiting = schema.empty_table()

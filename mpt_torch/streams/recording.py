@@ -4,15 +4,14 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from PIL import Image
 
-from mpt_torch.streams.journal import PARTS, SERVED, STILL, TRACKED, Journal, Used, folder_name, read_used
+from mpt_torch.streams.journal import COUNTERS, PARTS, SERVED, STILL, TRACKED, Journal, Used, folder_name, read_used
 from mpt_torch.streams.parts import Rows, expire_parts, join_parts, write_part
 from mpt_torch.streams.pipeline import FrameResult, log
 from mpt_torch.streams.result_files import (
@@ -192,7 +191,11 @@ class Recorder(AbstractContextManager["Recorder"]):
 
     def highest_id(self) -> int:
         """The highest id that any camera in the output has had."""
-        return max((read_used(camera.folder).id for camera in find_cameras(self.output)), default=0)
+        highest = 0
+        for counters in (path for place in (SERVED, TRACKED) for path in (self.output / place).glob(f"*/{COUNTERS}")):
+            with suppress(ValueError):  # it is reported when that camera is opened
+                highest = max(highest, read_used(counters.parent).id)
+        return highest
 
     def write(self, result: FrameResult) -> None:
         try:
@@ -245,7 +248,7 @@ class Recorder(AbstractContextManager["Recorder"]):
     def _attempt(self, what: str, job: Callable[..., None], *arguments: object) -> None:
         try:
             job(*arguments)
-        except (OSError, ValueError, pa.ArrowException) as error:
+        except Exception as error:  # if this thread ended, nothing more would be stored
             self._report(what, error)
         else:
             if self.faults.pop(what, None):

@@ -106,7 +106,11 @@ def find_cameras(folder: Path) -> list[StoredCamera]:
     found = []
     for place in (journal.SERVED, journal.TRACKED):
         for path in sorted((folder / place).glob(f"*/{journal.DESCRIPTION}")):
-            camera = StoredCamera(folder, path.parent, read_description(path.parent))
+            try:
+                camera = StoredCamera(folder, path.parent, read_description(path.parent))
+            except ValueError as error:
+                warnings.warn(f"{error}, so that journal is left out", stacklevel=2)
+                continue
             # Where the user has taken the results away, the journal alone would tell of an empty scene.
             if camera.size and (place == journal.SERVED or has_results(camera)):
                 found.append(camera)

@@ -163,3 +163,12 @@ def test_a_damaged_part_costs_only_its_own_rows(tmp_path):
     with pytest.warns(match="set aside"):
         join_parts(folder, START + 9999)
     assert len(find_cameras(tmp_path)[0].read().tracks) == 46
+
+
+def test_parts_whose_extras_differ_in_shape_are_joined(tmp_path):
+    for frame, points in ((1, 17), (2, 5)):
+        extras = {"keypoints": np.ones((1, points, 3), np.float32)}
+        write_part(tmp_path, [Rows(np.array([[frame, 1, 0, 0, 9, 9, 1, 0.0]]), np.array([START]), extras)], {})
+    join_parts(tmp_path, START + 60)
+    first, second = pq.read_table(*tmp_path.iterdir()).to_pylist()
+    assert (len(first["keypoints"]), second["keypoints"], len(second["keypoints_"])) == (17, None, 5)

@@ -28,6 +28,16 @@ def test_track_frames_ignores_and_places(tmp_path):
         assert [*frame.extras["x_m"], *frame.extras["y_m"]] == pytest.approx([(x1 + x2) / 100, y2 / 50], abs=0.05)
 
 
+def test_track_frames_takes_a_recording_by_its_name_and_knows_its_pieces(tmp_path):
+    pieces = [write_blocks(tmp_path / f"door/{number}.mp4", 4) for number in (1, 2)]
+    (site := tmp_path / "site.yaml").write_text(
+        f"track: {{render: true}}\nsources: {{door: {{files: door/*.mp4, {GROUND}}}}}"
+    )
+    for source, count in (("door", 8), (pieces[1], 4)):
+        frames = list(track_frames(source, site=site, detector=detect, **QUICK))
+        assert [frame.number for frame in frames] == list(range(1, count + 1)) and "x_m" in frames[0].extras
+
+
 def test_the_files_addresses_are_followed(tmp_path, monkeypatch):
     (tmp_path / "own.py").write_text(SOURCE)
     with Camera(whole_file(write_blocks(tmp_path / "a.mp4").read_bytes())) as camera:

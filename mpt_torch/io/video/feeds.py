@@ -1,6 +1,7 @@
 """Reading a live source in a thread of its own, which reconnects for as long as it takes."""
 
 import atexit
+import errno
 import functools
 import sys
 import threading
@@ -117,6 +118,8 @@ class Feed:
         except (av.ExitError, TimeoutError):
             return f"no picture for {self._patience.stall:g} s"
         except (av.FFmpegError, OSError) as error:
+            if error.errno == errno.EIO and not kind:
+                return "the connection was cut"
             return error.strerror or type(error).__name__  # the error's own text has the address in it
         except ValueError as error:
             return explain(error).replace(url, self.name)
