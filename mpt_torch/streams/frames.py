@@ -15,7 +15,6 @@ from mpt_torch.io.sources.discovery import Source, find_sources
 from mpt_torch.io.sources.recordings import matching_recording
 from mpt_torch.io.video.addresses import Address, is_live, named_address, parse_addresses
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, LiveFrame, Span, rgb_of
-from mpt_torch.io.video.pieces import Recording
 from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.options import STORED_ONLY, PathLike, TrackOptions, check_keywords
 from mpt_torch.system.devices import choose_device
@@ -85,9 +84,9 @@ def track_frames(source: PathLike | int, **options: Any) -> Generator[TrackedFra
         chosen.check_live()
         return _from_camera(chosen, site, parse_addresses([str(source)])[0])
     found = _stored_source(source, site)
-    if found.error or found.footage is None:
+    if found.error or found.frames is None:
         raise ValueError(found.error or f"{source} has no frames; track_files takes stored detections")
-    return _from_file(chosen, site, found, found.footage)
+    return _from_file(chosen, site, found, found.frames)
 
 
 def _stored_source(given: PathLike | int, site: Site) -> Source:
@@ -98,6 +97,8 @@ def _stored_source(given: PathLike | int, site: Site) -> Source:
         if site.path and (files := site.camera(name).files)
     )
     if given in site.names and (named := next(recordings, None)):
+        if len(named.pieces) > 1:
+            raise ValueError(f"{given} has {len(named.pieces)} pieces, and track_frames takes one; see track_files")
         return named
     found = find_sources([Path(str(given) if isinstance(given, int) else given).expanduser()])
     if len(found) != 1:
@@ -168,9 +169,7 @@ def _follow(
     return followed.frames
 
 
-def _from_file(
-    options: TrackOptions, site: Site, source: Source, path: Path | Recording
-) -> Generator[TrackedFrame, None, None]:
+def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.decoding import ReadLog, decode_frames, probe
 
     stated, log = source.frame_rate or probe(path, options.skip_damaged).frame_rate, ReadLog()

@@ -28,14 +28,18 @@ def test_track_frames_ignores_and_places(tmp_path):
         assert [*frame.extras["x_m"], *frame.extras["y_m"]] == pytest.approx([(x1 + x2) / 100, y2 / 50], abs=0.05)
 
 
-def test_track_frames_takes_a_recording_by_its_name_and_knows_its_pieces(tmp_path):
+def test_track_frames_knows_the_pieces_of_a_recording(tmp_path):
     pieces = [write_blocks(tmp_path / f"door/{number}.mp4", 4) for number in (1, 2)]
     (site := tmp_path / "site.yaml").write_text(
         f"track: {{render: true}}\nsources: {{door: {{files: door/*.mp4, {GROUND}}}}}"
     )
-    for source, count in (("door", 8), (pieces[1], 4)):
-        frames = list(track_frames(source, site=site, detector=detect, **QUICK))
-        assert [frame.number for frame in frames] == list(range(1, count + 1)) and "x_m" in frames[0].extras
+    with pytest.raises(ValueError, match="door has 2 pieces"):
+        track_frames("door", site=site)
+    pieces[0].unlink()
+    for source in ("door", pieces[1]):
+        assert ["x_m" in frame.extras for frame in track_frames(source, site=site, detector=detect, **QUICK)] == [
+            True
+        ] * 4
 
 
 def test_the_files_addresses_are_followed(tmp_path, monkeypatch):
