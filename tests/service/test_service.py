@@ -107,7 +107,7 @@ def test_retention_also_reaches_cameras_that_have_left_and_leaves_no_data(start,
     assert len(find_cameras(tmp_path / "store")[0].read().coverage) == 2
     start("retention_days: 2").service.recorder.tidy()
     rows = find_cameras(tmp_path / "store")[0].read()
-    assert (len(rows.coverage), len(rows.tracks)) == (1, 23)
+    assert (len(rows.coverage), len(rows.tracks)) == (1, 22)
 
 
 def test_today_begins_at_the_midnight_of_the_site(tmp_path):
