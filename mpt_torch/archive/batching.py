@@ -163,7 +163,7 @@ class Batcher:
             for key, work in kinds.items():
                 if key not in self._engines:
                     plans, device = [plan for _, plan in work], self.job.device
-                    device = step_device(device, [plan.crowd for plan in plans]) if self.job.auto_device else device
+                    device = step_device(device, [plan.crowd for plan in plans], self.job.auto_device)
                     self._engines[key] = device, self._compiles(plans, device)
                 run_isolating_faults(partial(self._run, *self._engines[key]), work, [video for video, _ in work])
 

@@ -13,6 +13,7 @@ from mpt_torch.batch.loop import Tracked
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.pipeline import parse_post, postprocess
+from mpt_torch.system.devices import step_device
 from mpt_torch.tracking.changes import with_implied
 from mpt_torch.tracking.configuration import config_of
 from mpt_torch.tracking.presets import numeric_changes
@@ -92,7 +93,7 @@ def track_videos(
         plans.append(plan_clip(clip, settings, stride))
     if device is None:
         device = videos[0].device if videos and isinstance(videos[0], Tensor) else "cpu"
-    tracked = run_plans(plans, compile=compile, device=device, batch=batch)
+    tracked = run_plans(plans, compile=compile, device=step_device(str(device), auto=False), batch=batch)
     for plan, result in zip(plans, tracked, strict=True):
         warn_if_untrackable(plan.clip, plan.settings, len(result.rows))
     return [finish(plan, result, steps, stride) for plan, result in zip(plans, tracked, strict=True)]

@@ -10,14 +10,14 @@ from mpt_torch.cli.options import Device
 
 
 def command(
-    video: Annotated[Path | None, Argument(help="A video with people in it, to check the networks too.")] = None,
+    video: Annotated[Path | None, Argument(help="A video with people in it, to check the networks and the decoder too.")] = None,
     device: Device = "auto",
     compile: Annotated[bool, Option("--compile", help="Also check the compiled step, which takes minutes.")] = False,
     detector_weights: Annotated[Path | None, Option(help="As for mpt track.")] = None,
     reid_weights: Annotated[Path | None, Option(help="As for mpt track.")] = None,
 ) -> None:
     """Check a GPU against the CPU, and print a report to send with a bug."""
-    from mpt_torch.evaluation.device_checks import check_networks, describe_machine, run_checks, step_checks
+    from mpt_torch.evaluation.device_checks import check_decoder, check_networks, describe_machine, run_checks, step_checks
     from mpt_torch.system.devices import choose_device
     from mpt_torch.system.messages import why_missing
     from mpt_torch.vision.networks import Networks
@@ -32,6 +32,8 @@ def command(
     if video:
         networks = Networks(detector_weights=detector_weights, reid_weights=reid_weights)
         checks["networks"] = partial(check_networks, video, networks)
+        if device.startswith("cuda") and video.is_file():
+            checks["decoder"] = partial(check_decoder, video)
     for name, passed, detail, seconds, warnings in run_checks(checks, device):
         print(f"{'ok' if passed else 'FAILED':6}  {name:24} {seconds:6.1f} s  {detail}", flush=True)
         for warning in warnings:

@@ -21,7 +21,7 @@ from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.ops.assignment import assign
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.streams.multi import MultiStreamTracker
-from mpt_torch.system.devices import first_line
+from mpt_torch.system.devices import first_line, step_device
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.presets import preset_names
 from mpt_torch.tracking.settings import Settings
@@ -33,6 +33,8 @@ Check = Callable[[str], str]
 
 _BOX_TOLERANCE = 0.05  # pixels, for the step in float32
 _HALF_TOLERANCE = 0.9  # the least IoU or cosine, for networks in half precision
+_DECODED = 200  # frames that each decoder is timed on
+_LEVELS = 2.0  # the most that two decoders' pixels may differ by, on average
 _CLEAR_SCORE = 0.5  # a detection this sure is found in any precision
 
 
@@ -97,7 +99,7 @@ def run_checks(checks: dict[str, Check], device: str) -> Iterator[Finding]:
 
 def _assignment(device: str) -> str:
     cost = torch.randint(5, (16, 30, 25), generator=torch.Generator().manual_seed(0)).float()
-    if not torch.equal(assign(cost.to(device), 3.5).cpu(), assign(cost, 3.5)):
+    if not torch.equal(assign(cost.to(step_device(device, auto=False)), 3.5).cpu(), assign(cost, 3.5)):
         raise ValueError("the matchings differ")
     return f"{len(cost)} equal matchings"
 
@@ -133,7 +135,35 @@ def _streams(compile: bool | None, device: str) -> str:
             results += [tracks.numpy() for tracks in tracker.update(given).values()]
         return results
 
-    return _compared(track(compile, device), track(False, "cpu"), [4, 7])
+    return _compared(track(compile, step_device(device, auto=False)), track(False, "cpu"), [4, 7])
+
+
+def check_decoder(video: Path, device: str) -> str:
+    """The GPU's decoder and the CPU's on the first frames of a video."""
+    from mpt_torch.io.video.damage import ReadLog
+    from mpt_torch.io.video.frames import WHOLE
+    from mpt_torch.io.video.video_files import decode_video
+
+    def decode(place: str, log: ReadLog) -> tuple[list[tuple[int, float]], np.ndarray, float]:
+        start, stamps, samples = time.perf_counter(), [], []
+        for frame in islice(decode_video(video, 1, 1, None, WHOLE, False, 1, log, None, place), _DECODED):
+            stamps.append((frame.number, frame.time))
+            samples += [frame] * (frame.number % 25 == 1)
+        rate = len(stamps) / (time.perf_counter() - start)
+        return stamps, np.stack([frame.image[::4, ::4] for frame in samples]).astype(np.int16), rate
+
+    expected, pixels, rate = decode("cpu", ReadLog())
+    actual, gpu_pixels, gpu_rate = decode(device, log := ReadLog())
+    if log.gpu_failure:
+        warnings.warn(f"the GPU cannot decode this video ({log.gpu_failure}), so jobs use the CPU", stacklevel=2)
+        return f"{rate:.0f} frames/s on one core"
+    if actual != expected:
+        raise ValueError(f"the frames' numbers or times differ: {len(actual)} here, {len(expected)} on the CPU")
+    error = np.abs(gpu_pixels - pixels).mean()
+    detail = f"{gpu_rate:.0f} frames/s, and {rate:.0f} on one core; pixels differ by {error:.2f} of 255"
+    if error > _LEVELS:
+        raise ValueError(detail)
+    return detail
 
 
 def check_networks(video: Path, networks: Networks, device: str) -> str:

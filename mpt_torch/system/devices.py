@@ -35,15 +35,22 @@ def probe(device: torch.device | str) -> str | None:
 
 def _run_kernel(device: torch.device | str) -> None:
     # Allocating works even on a GPU that PyTorch has no kernels for, and a kernel's error shows when it is read.
-    (torch.ones(2, dtype=torch.float64, device=device) + 1).sum().item()
+    (torch.ones(2, dtype=torch.float32 if is_apple(device) else torch.float64, device=device) + 1).sum().item()
+
+
+def is_apple(device: torch.device | str) -> bool:
+    """Whether it is a Mac's GPU. That has no float64, so it runs the networks and leaves the rest to the CPU."""
+    return str(device).partition(":")[0] == "mps"
 
 
 def usable_device(name: torch.device | str) -> torch.device:
     """The device of that name. Raises a ValueError that gives the cause if the tracker cannot run there."""
-    if str(name).partition(":")[0] == "mps":
-        raise ValueError(
-            f"device {name} cannot be used: Apple's GPUs have no float64, which the tracker needs; use cpu"
-        )
+    if is_apple(name):
+        raise ValueError(f"device {name} cannot be used: Apple's GPUs have no float64, which the step needs; use cpu")
+    return _working(name)
+
+
+def _working(name: torch.device | str) -> torch.device:
     if str(name) != "cpu" and (fault := probe(name)):
         raise ValueError(f"device {name} cannot be used: {fault}")
     return torch.device(name)
@@ -55,8 +62,12 @@ def choose_device(name: str = "auto") -> DeviceChoice:
     Warns where `auto` has to pass over a GPU, and raises a ValueError if a device that was named does not work.
     """
     if name != "auto":
-        return DeviceChoice(str(usable_device(name)), "it was asked for")
+        return DeviceChoice(str(_working(name)), "it was asked for")
     faults = []
+    if torch.backends.mps.is_available():
+        if (fault := probe("mps")) is None:
+            return DeviceChoice("mps", "Apple's GPU ran a test kernel")
+        faults.append(f"mps failed a test kernel ({fault})")
     for index in range(max(torch.cuda.device_count(), 1) if torch.cuda.is_available() else 0):
         device = f"cuda:{index}" if index else "cuda"
         if (fault := probe(device)) is None:
@@ -72,9 +83,10 @@ def choose_device(name: str = "auto") -> DeviceChoice:
     return choice
 
 
-def step_device(device: str, crowds: Iterable[int]) -> str:
-    """Where the step runs if `auto` chose `device`, for streams with `crowds` detections a frame."""
-    return device if sum(crowd * (crowd + _LOST_TRACKS) for crowd in crowds) >= _PAIRS_FOR_A_GPU else "cpu"
+def step_device(device: str, crowds: Iterable[int] = (), auto: bool = True) -> str:
+    """Where the step runs beside networks on `device`, which `auto` may have chosen, for `crowds` detections a frame."""
+    is_small = auto and sum(crowd * (crowd + _LOST_TRACKS) for crowd in crowds) < _PAIRS_FOR_A_GPU
+    return "cpu" if is_small or is_apple(device) else device
 
 
 def raise_if_device_lost(error: BaseException, device: torch.device | str) -> None:

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mpt_torch.io.video.frames import Picture
 from mpt_torch.ops.warps import usable_or_identity
 from mpt_torch.options import CameraMethod, CameraModel
+from mpt_torch.system.devices import is_apple
 from mpt_torch.tracking.names import hint, spelt_out
 from mpt_torch.vision import flow, registration
 from mpt_torch.vision.fitting import fit_warps
@@ -42,7 +43,8 @@ class CameraMotion:
                 raise ValueError(f"unknown camera motion {kind} {name!r}{hint(name, choices)} The choices are {listed}")
         if method != "flow":
             registration.import_opencv(method)
-        self.method, self.model, self.device = method, model, torch.device(device if method == "flow" else "cpu")
+        self.method, self.model = method, model
+        self.device = torch.device(device if method == "flow" and not is_apple(device) else "cpu")
 
     def reduce(self, frame: Tensor | Picture) -> View:
         """`[H, W, 3]` uint8 RGB -> its view."""

@@ -48,6 +48,11 @@ def _resolve(name: str | None, weights: Path | None) -> tuple[str, Path]:
     return name or remembered(_identify_osnet, weights), weights
 
 
+def published_embedder(name: str | None = None) -> Path:
+    """Give the file of a model's MSMT17 weights in the cache, downloaded if need be."""
+    return _resolve(name, None)[1]
+
+
 def _identify_osnet(weights: Path) -> str:
     return _BY_STEM_WIDTH.get(len(load_weights(weights).get("conv1.conv.weight", ())), DEFAULT_EMBEDDER)
 

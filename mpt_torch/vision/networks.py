@@ -1,7 +1,7 @@
 """Which networks a job uses: reading the options that name them, and loading them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from mpt_torch.tracking.settings import Settings
 from mpt_torch.vision.classes import COCO_NAMES, read_class_names, resolve_classes, split_classes
 from mpt_torch.vision.external.code import Code, NamedCode, PassedCode, names_code
 from mpt_torch.vision.observations import Detector, Embedder
+from mpt_torch.vision.profiles import PROFILES
 
 _SIDES = {"detector_size": (32, 4096), "reid_size": (8, 1024)}
 _ONLY_FOR_ONNX = {"detector": ("detector_layout", "detector_pixels"), "reid": ("reid_pixels", "reid_size")}
@@ -106,6 +107,20 @@ def load_embedder(networks: Networks, device: str) -> Embedder:
     from mpt_torch.vision.embedder import TorchreidEmbedder
 
     return TorchreidEmbedder(networks.reid, networks.reid_weights, device, engine=networks.engine, half=networks.half)
+
+
+def fetch_weights(profile: str, device: str, detector: str | None = None, reid: str | None = None) -> Iterator[Path]:
+    """Yield the files that such a job needs, once each is in the cache. The device need not be in this machine."""
+    from mpt_torch.vision.embedder import published_embedder
+    from mpt_torch.vision.yolox import published_detector
+
+    if (kind := device.partition(":")[0]) not in ("auto", "cpu", "cuda", "mps"):
+        raise ValueError(f"--device is auto, cpu, cuda or mps, not {device!r}")
+    yield published_detector(detector)  # also beside a GPU, which `auto` may have to pass over
+    if kind in ("auto", "cuda") and detector is None:
+        yield published_detector(PROFILES[profile].gpu_detector)
+    if reid != "none":
+        yield published_embedder(reid)
 
 
 def networks_of(given: Mapping[str, Any], lasting: bool = True) -> Networks:

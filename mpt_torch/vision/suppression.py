@@ -9,6 +9,8 @@ from mpt_torch.ops.boxes import array_iou
 
 def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: float) -> Tensor:
     """The indices, by falling score, of the `boxes` `[M, 4]` that no better one of their group `[M]` overlaps."""
+    if boxes.device.type == "mps":  # it has no float64
+        return suppress_duplicates(boxes.cpu(), scores.cpu(), groups.cpu(), max_iou).to(boxes.device)
     if boxes.device.type != "cpu":
         from torchvision.ops import nms
 

@@ -32,6 +32,19 @@ _LONGEST_SIDE = 4096
 _PIXELS_ON_GPU = 1 << 23  # in one call of the network, which bounds its memory
 
 
+def _known(name: str) -> str:
+    if (name := spelt_out(name, DETECTORS)) not in DETECTORS:
+        raise ValueError(f"unknown detector {name!r}{hint(name, DETECTORS)} The detectors are {', '.join(DETECTORS)}")
+    return name
+
+
+def published_detector(name: str | None = None) -> Path:
+    """Give the file of a detector's COCO weights in the cache, downloaded if need be."""
+    name = _known(name or DEFAULT_DETECTOR)
+    file_name, check = f"{name.replace('-', '_')}.pth", functools.partial(build_yolox, name, classes=(0,))
+    return cached_weights(file_name, f"{_RELEASE}/{file_name}", "--detector-weights", check=check)
+
+
 def identify(path: Path) -> tuple[str, int]:
     """The detector's name and its number of classes."""
     state = load_weights(path)
@@ -103,16 +116,10 @@ class YoloxDetector(Detector):
         half: bool | None = None,
         class_names: Mapping[int, str] | None = None,
     ) -> None:
-        if name is not None and (name := spelt_out(name, DETECTORS)) not in DETECTORS:
-            raise ValueError(
-                f"unknown detector {name!r}{hint(name, DETECTORS)} The detectors are {', '.join(DETECTORS)}"
-            )
+        name = name and _known(name)
         if style not in (None, *_MAX_IOU):
             raise ValueError(f"unknown detector style {style!r}; it is one of {', '.join(_MAX_IOU)}")
-        if weights is None:
-            file_name = f"{(name or DEFAULT_DETECTOR).replace('-', '_')}.pth"
-            check = functools.partial(build_yolox, name or DEFAULT_DETECTOR, classes=(0,))
-            weights = cached_weights(file_name, f"{_RELEASE}/{file_name}", "--detector-weights", check=check)
+        weights = weights or published_detector(name)
         found, class_count = remembered(identify, weights)
         if name not in (None, found):
             raise ValueError(f"{weights} holds weights for {found}, not for {name}")

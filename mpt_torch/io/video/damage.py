@@ -54,6 +54,8 @@ class ReadLog:
     gaps: list[Gap] = field(default_factory=list)
     last_number: int = 0  # the last frame that was reached, even if a stride passed over it
     last_time: float = 0.0
+    on_gpu: bool = False  # whether a GPU decoded any frame
+    gpu_failure: str | None = None  # why the CPU took over from one
 
     def lose(self, first: int, last: int | None, start: float, end: float) -> None:
         """Add a gap, as part of the one before if they touch."""

@@ -37,6 +37,11 @@ def rgb_of(pixels: Pixels) -> np.ndarray:
     return pixels if isinstance(pixels, np.ndarray) else pixels.rgb()
 
 
+def size_of(pixels: Pixels) -> tuple[int, int]:
+    """Give the height and width."""
+    return (pixels.shape[0], pixels.shape[1]) if isinstance(pixels, np.ndarray) else pixels.size
+
+
 class Span(NamedTuple):
     """A piece of a video, in seconds since its first frame. A frame at `end` is left out."""
 

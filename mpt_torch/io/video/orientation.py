@@ -13,6 +13,7 @@ from mpt_torch.io.video.frames import Pixels, check_size, fit_into
 # The colour matrices that FFmpeg's scaler converts: RGB, BT.709, unspecified, FCC, BT.601 twice, SMPTE 240M, BT.2020.
 _CONVERTIBLE = {0, 1, 2, 4, 5, 6, 7, 9}
 _UNSPECIFIED = 2
+_PLANAR = {"yuv420p": "yuv420p", "yuvj420p": "yuvj420p", "nv12": "yuv420p"}  # a GPU's decoder gives the last
 
 
 class DecodedPicture:
@@ -35,8 +36,8 @@ class DecodedPicture:
         if (size, layout) not in self._made:
             frame = self._frame
             reduces = layout == "rgb24" and method == "AREA" and size[0] * size[1] < frame.height * frame.width
-            if reduces and frame.format.name in ("yuv420p", "yuvj420p"):
-                frame = self._convert(frame, size, frame.format.name, method)  # in two steps it takes half the time
+            if reduces and (planar := _PLANAR.get(frame.format.name)):
+                frame = self._convert(frame, size, planar, method)  # in two steps it takes half the time
             planes = self._convert(frame, size, layout, method).to_ndarray()
             self._made[size, layout] = np.require(planes, requirements=["C", "W"])
         return self._made[size, layout]

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 from av.video.frame import PictureType
 
@@ -38,32 +40,67 @@ def decode_video(
     threads: int,
     log: ReadLog,
     even_rate: float | None,
+    device: str = "cpu",
 ) -> Iterator[Frame]:
-    """Those of frames 1, 1 + stride, ... that are within `span` and not before `start`, whose bookmark is given."""
+    """Those of frames 1, 1 + stride, ... that are within `span` and not before `start`, whose bookmark is given.
+
+    A CUDA `device` decodes them itself. Wherever it fails the CPU goes on, and `log` is told why.
+    """
+    decode = partial(_decode, path, stride, span, skip_damaged, log, even_rate)
+    given = 0
+    if device.startswith("cuda") and not skip_damaged:  # a GPU's decoder does not mark the frames that it patched
+        try:
+            for frame in decode(start, bookmark, 1, gpu_decoder(device)):
+                start, bookmark, given = frame.number, frame.bookmark, 1
+                log.on_gpu = True
+                yield frame
+            return
+        except (ValueError, RuntimeError) as error:  # if the file is to blame, the CPU meets the same fault
+            log.gpu_failure = str(getattr(error.__context__, "strerror", None) or error).replace(str(path), "the video")
     threads = 1 if skip_damaged else threads  # how damage is patched depends on the threads' timing
+    yield from islice(decode(start, bookmark, threads, None), given, None)
+
+
+def gpu_decoder(device: str) -> HWAccel:
+    """Ask for the decoder of a device such as `cuda:1`. Opening a video with it fails where that cannot take it."""
+    return HWAccel("cuda", device.partition(":")[2] or None, allow_software_fallback=False)
+
+
+def _decode(
+    path: Path,
+    stride: int,
+    span: Span,
+    skip_damaged: bool,
+    log: ReadLog,
+    even_rate: float | None,
+    start: int,
+    bookmark: int | None,
+    threads: int,
+    gpu: HWAccel | None,
+) -> Iterator[Frame]:
     if (bookmark is not None and start > 1) or span.start > _SEEK_MARGIN:
-        with _opened(path, skip_damaged, threads) as video:
+        with _opened(path, skip_damaged, threads, gpu) as video:
             by_file = span.start * even_rate / video.pace if even_rate else span.start
             place = video.frame_before(by_file) if bookmark is None else (start, bookmark)
             if place and (not even_rate or place[0] <= max(start, span.start * even_rate)) and video.seek(*place):
                 yield from video.frames(stride, start, span, log, even_rate)
                 return
-    with _opened(path, skip_damaged, threads) as video:
+    with _opened(path, skip_damaged, threads, gpu) as video:
         yield from video.frames(stride, start, span, log, even_rate)
 
 
-def _container(path: Path, **options: str) -> InputContainer:
+def _container(path: Path, gpu: HWAccel | None = None, /, **options: str) -> InputContainer:
     options["protocol_whitelist"] = "file"  # a file that is really a playlist must not reach the network
-    return av.open(str(path.absolute()), container_options=options, metadata_errors="ignore")
+    return av.open(str(path.absolute()), container_options=options, metadata_errors="ignore", hwaccel=gpu)
 
 
 @contextmanager
-def _opened(path: Path, skip_damaged: bool, threads: int = 1) -> Iterator["_Video"]:
+def _opened(path: Path, skip_damaged: bool, threads: int = 1, gpu: HWAccel | None = None) -> Iterator["_Video"]:
     # With this flag an AVI is read by its index, which alone tells the numbers of the frames after a hole.
     options = {"fflags": "+sortdts"} if skip_damaged else {}
     video = None
     try:
-        with _container(path, **options) as container:
+        with _container(path, gpu, **options) as container:
             video = _Video(path, container, skip_damaged, threads)
             yield video
     except av.FFmpegError as error:
