@@ -3,27 +3,36 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import torch
 
 from mpt_torch.archive.job import Job, Needs
+from mpt_torch.archive.looks import Looked, fill_between, postprocess_looks
 from mpt_torch.archive.stored_reader import StoredReader
 from mpt_torch.archive.workspace import RIDER, Spools
+from mpt_torch.batch.clips import Clip
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.video.decoding import WHOLE, Frame, ReadLog, Span, decode_frames, probe
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Pixels
-from mpt_torch.tracking.columns import Detected, Predicted, Stored
+from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.interpolation import fill_skipped
+from mpt_torch.offline.pipeline import postprocess
+from mpt_torch.tracking.columns import Detected, Predicted, Stored, Track
+from mpt_torch.tracking.time_steps import intervals_of
+from mpt_torch.vision.attention import STORED, Attention
 from mpt_torch.vision.observations import Observation, VideoContext
 from mpt_torch.vision.perception import Perception
 from mpt_torch.vision.selection import Selection
 
 _ORDERS = 2  # batches that are decoded ahead, so that the decoder and the networks seldom wait for each other
 _PIXELS_AN_ORDER = 1 << 25  # sixteen frames of 1080p
-_ANTICIPATED = 4  # frames that a core detects at a time
+_FRAMES_A_LOOK = 3  # as a rule, where frames are passed over
+_LONGEST_FILL = 1.0  # seconds; looks are further apart only where frames are missing
 _PADDING = 1 << 14  # rows written at once for frames that were not looked at
 
 
@@ -43,7 +52,8 @@ class VideoReader(StoredReader):
         self._thread = ThreadPoolExecutor(1, "decode")
         self._frames: Generator[Frame, None, None] | None = None
         self._orders: deque[Future[tuple[list[Frame], bool]]] = deque()
-        self._anticipate: Callable[[Sequence[Pixels]], object] | None = None
+        self._anticipate: Callable[[Pixels, float], None] | None = None
+        self._passed: list[tuple[int, float]] = []  # the numbers and times of the frames since the last look
 
     def open(self) -> None:
         """Read what is stored, and the video's header."""
@@ -66,15 +76,19 @@ class VideoReader(StoredReader):
     def equip(self, perception: Perception) -> None:
         """Load the networks that the video needs. What fails here would fail for every video."""
         needs, job, spools = self.needs, self.job, self.spools
-        self.context = context = perception.context(
-            self.settings, detect=needs.detections, embed=needs.embeddings, follow=needs.warps, low=not job.tracks
-        )
+        wanted = {"detect": needs.detections, "embed": needs.embeddings, "follow": needs.warps, "low": not job.tracks}
+        # Any tracker may read what `mpt detect` stores, so that keeps to one stride.
+        pace = STORED if job.tracks and job.stride is None else None
+        self.context = context = perception.context(self.settings, **wanted, pace=pace)
         if needs.detections:
             spools.add("detections", Stored.COLUMNS if job.networks.keeps_classes else Stored.LABEL, made=True)
             self.class_names, self._anticipate = perception.class_names, perception.anticipator(context)
-            if job.stride is None:
+            if context.paced:
+                spools.add("looks", Looked.COLUMNS, made=True)
+            elif job.stride is None:
                 self.stride = perception.stride_for(self.frame_rate)
                 self.fills_stride = self.stride > 1
+            context.set_timing(self._rate, self.stride)
         if context.embedding_dim:
             self.embedding_dim = context.embedding_dim
             spools.add("embeddings", context.embedding_dim, dtype=np.float16, made=True)
@@ -85,10 +99,24 @@ class VideoReader(StoredReader):
         if "times" not in spools and self._stamped:
             spools.add("times", made=True)
 
-    def restore(self, last_frame: int, bookmark: int | None, first_embedded: int, selection: Selection) -> None:
+    @property
+    def attention(self) -> dict[str, Any] | None:
+        """What a checkpoint keeps of the choice of looks."""
+        return self.context.attention.saved() if self.context.attention else None
+
+    def restore(
+        self,
+        last_frame: int,
+        bookmark: int | None,
+        first_embedded: int,
+        selection: Selection,
+        attention: dict[str, Any] | None = None,
+    ) -> None:
         """Take up where a checkpoint left off, before `start`."""
         self.last_frame, self.bookmark, self.first_embedded = last_frame, bookmark, first_embedded
         self.context.selection = selection
+        if attention and self.context.planner:
+            self.context.attention = Attention.restored(attention)
 
     def start(self, perception: Perception, threads: int = 1) -> None:
         """Open the video after `last_frame`, to be decoded by so many `threads`."""
@@ -96,14 +124,18 @@ class VideoReader(StoredReader):
         rate = None if self._stamped else self._rate
         place: dict[str, Any] = {"start": max(last - self._offset, 1), "bookmark": self.bookmark, "span": self._span}
         reading: dict[str, Any] = {"skip_damaged": self.job.skip_damaged, "threads": threads, "log": self.log}
+        reading["device"] = perception.decoding_device
         self._frames = decode_frames(self._path, self.stride, frame_rate=rate, **place, **reading)
         if last < self.first_frame:
             return
         if (frame := next(self._frames, None)) is None:
             raise ValueError(f"{self._path} ends before frame {last}, where its checkpoint is")
-        detections = self.spools["detections"].array()[self.rows_of(last, last), Stored.DETECTED]
+        rows = self.rows_of(last, last)
+        detections = self.spools["detections"].array()[rows, Stored.DETECTED]
         detections = np.pad(detections, ((0, 0), (0, Detected.COLUMNS - detections.shape[1])))
-        perception.recall(self.context, frame.pixels, Observation(detections))
+        spools = ((name.removeprefix(RIDER), own) for name, own in self.spools.items() if name.startswith(RIDER))
+        riders = {name: np.array(spool.array()[rows]) for name, spool in spools if len(spool) >= rows.stop}
+        perception.recall(self.context, frame.pixels, Observation(detections, riders))
         self._time = frame.time
 
     def order(self, count: int) -> None:
@@ -113,11 +145,11 @@ class VideoReader(StoredReader):
 
     def _decode(self, count: int) -> tuple[list[Frame], bool]:
         frames: list[Frame] = []
-        count = min(count, self._most)
-        while some := list(islice(self._frames or (), min(_ANTICIPATED, count - len(frames)))):
-            frames += some
+        count = min(count * (_FRAMES_A_LOOK if self.context.paced and not self.job.batch else 1), self._most)
+        for frame in islice(self._frames or (), count):
+            frames.append(frame)
             if self._anticipate:
-                self._anticipate([frame.pixels for frame in some])
+                self._anticipate(frame.pixels, frame.time)
         return frames, len(frames) < count
 
     def take(self) -> list[Frame]:
@@ -135,6 +167,12 @@ class VideoReader(StoredReader):
     def file(self, frame: Frame, seen: Observation) -> None:
         """Append what a frame showed."""
         number, spools = frame.number + self._offset, self.spools
+        self.frames_read += 1
+        if not seen.looked:
+            self._passed.append((number, frame.time))
+            return
+        if "looks" in spools:
+            spools["looks"].append(np.array([[number, seen.unchanged]]))
         if self.last_frame < self.first_frame and self._span.start:
             self.start_frame = number
         if self.needs.detections:
@@ -149,7 +187,46 @@ class VideoReader(StoredReader):
             spools["predictions"].append(seen.extras["predictions"])
         self._extend(number, frame.time, seen.warp)
         self.last_frame, self.bookmark = number, frame.bookmark
-        self.frames_read += 1
+
+    def clip(self, first: int, last: int) -> Clip:
+        """Copy all that is known of some frames, and say which of them were looked at."""
+        clip = super().clip(first, last)
+        if (looks := self.spools.array("looks")) is None:
+            return clip
+        start, stop = (bisect_left(looks[:, Looked.FRAME], frame) for frame in (first, last + 1))
+        frames, times = looks[max(start - 1, 0) : stop, Looked.FRAME].astype(np.int64), self.spools.array("times")
+        spans = np.diff(frames) if times is None else intervals_of(times[frames - self.first_frame], self._rate)
+        clip.looks, clip.intervals = frames[start > 0 :], np.zeros(last - first + 1)
+        clip.intervals[clip.looks - first] = np.append([1] * (start == 0), spans)
+        return clip
+
+    def postprocess(self, tracks: np.ndarray, evidence: Evidence) -> np.ndarray:
+        """Apply the job's post-processing to `tracks` `[R, 9]`, in the frames that were looked at."""
+        if (looks := self.spools.array("looks")) is None:
+            return postprocess(torch.from_numpy(tracks), self.job.post, self.settings, evidence).numpy()
+        frames, last = looks[:, Looked.FRAME], evidence.detections[:, Stored.FRAME].max(initial=tracks[-1, Track.FRAME])
+        within = looks[bisect_left(frames, evidence.origin) : bisect_left(frames, last + 1)]
+        return postprocess_looks(tracks, self.job.post, self.settings, evidence, within)
+
+    def filled(self, parts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the final rows `[R, 9]` of `parts` with boxes in the frames that the profile passed over."""
+        if self.fills is None:
+            return parts
+        if (looks := self.spools.array("looks")) is None:
+            return fill_skipped(parts, self.stride if self.fills_stride else 1, self.fills)
+        times = self.spools.array("times")
+
+        def time_of(frames: np.ndarray) -> np.ndarray:
+            return frames if times is None else times[frames.astype(np.int64) - self.first_frame]
+
+        parts = fill_between(parts, looks[:, Looked.FRAME], self.fills.stop - 1, _LONGEST_FILL * self._rate, time_of)
+        return parts if self.job.post else map(self._undamaged, parts)
+
+    def _undamaged(self, rows: np.ndarray) -> np.ndarray:
+        frames, kept = rows[:, Track.FRAME] - self._offset, np.ones(len(rows), bool)
+        for gap in self.log.gaps:
+            kept[frames.searchsorted(gap.first) : frames.searchsorted(gap.last or np.inf, "right")] = False
+        return rows[kept]
 
     def _file_riders(self, seen: Observation) -> None:
         """Keep the extras that are real numbers. The detections that came without one get NaN."""
@@ -161,17 +238,18 @@ class VideoReader(StoredReader):
                 self.spools[RIDER + name].append(extra)
 
     def _extend(self, number: int, time: float, warp: np.ndarray | None) -> None:
-        """Bring the warps and times up to a frame. Those not looked at get the identity, and evenly spaced times."""
+        """Bring the warps and times up to a frame. Those not looked at get the identity; unread ones, even times."""
         since = max(self.last_frame, self.first_frame)  # the frame at `self._time`
+        known = np.array([(since, self._time), *self._passed, (number, time)]).T
         for start in range(self.last_frame + 1, number + 1, _PADDING):
             numbers = np.arange(start, min(start + _PADDING, number + 1))
             if "times" in self.spools.made:
-                self.spools["times"].append(np.interp(numbers, [since, number], [self._time, time]))
+                self.spools["times"].append(np.interp(numbers, *known))
             if "warps" in self.spools.made:
                 warps = np.tile(np.eye(3), (len(numbers), 1, 1))
                 warps[numbers == number] = np.eye(3) if warp is None else warp
                 self.spools["warps"].append(warps)
-        self._time = time
+        self._time, self._passed = time, []
 
     def _pad(self, name: str, length: int, value: float) -> None:
         spool = self.spools[name]
@@ -198,7 +276,11 @@ class VideoReader(StoredReader):
         self.notes += [gap.describe() for gap in log.gaps]  # a resumed read finds them all again
         if self.needs.detections and not count:
             self.note(": ".join(filter(None, ["nothing was detected", perception.advice])))
-        if self.job.tracks and (self.fills_stride or self._span != WHOLE):
+        if log.gpu_failure:
+            perception.remark(f"decoding on the CPU, as the GPU's decoder failed ({log.gpu_failure})")
+        elif log.on_gpu:
+            perception.remark("decoding on the GPU")
+        if self.job.tracks and (self.fills_stride or self.context.paced or self._span != WHOLE):
             self._extend(last := log.last_number + self._offset, log.last_time, None)
             self.fills = range(self._first_of_span(), last + 1)
 
@@ -215,6 +297,6 @@ class VideoReader(StoredReader):
         """Stop decoding."""
         self._thread.shutdown(cancel_futures=True)
         if self._frames is not None:
-            for anticipated in self.context.anticipated.values():
-                anticipated.found.cancel()
+            for look in self.context.anticipated.values():
+                look.cancel()
             self._frames.close()

@@ -31,6 +31,8 @@ class Clip:
         state: one stream's state after the piece before.
         name: for messages.
         predictions: `[R, 7]` displacement (2), tracked box (4) and adjacent IoU, as in `Detections`; NaN for none.
+        looks: `[L]` the rising frames that were looked at, if not all were. Only they get a step, and their rows of
+            `warps` and `intervals` lead from the look before.
     """
 
     rows: np.ndarray
@@ -43,6 +45,7 @@ class Clip:
     state: State | None = None
     name: str = "video"
     predictions: np.ndarray | None = None
+    looks: np.ndarray | None = None
 
 
 @dataclass
@@ -153,12 +156,16 @@ def plan_clip(clip: Clip, settings: Settings, stride: int = 1) -> Plan:
     if (ticks[1:] < ticks[:-1]).any():
         order = np.argsort(ticks, kind="stable")
         source_rows, ticks = source_rows[order], ticks[order]
-    ticks = ticks // stride if stride > 1 else ticks
-    step_ticks, counts = _steps(ticks, (last - first) // stride + 1, _patience(clip, settings, stride))
+    patience = _patience(clip, settings, stride, first)
+    if clip.looks is None:
+        step_ticks, counts = _steps(ticks // stride if stride > 1 else ticks, (last - first) // stride + 1, patience)
+        positions = step_ticks * stride
+    else:
+        step_ticks, counts = _steps((clip.looks - first).searchsorted(ticks), len(clip.looks), patience)
+        positions = clip.looks[step_ticks] - first
     if counts.max(initial=0) > MAX_DETECTIONS:
-        frame = first + step_ticks[counts.argmax()] * stride
+        frame = first + positions[counts.argmax()]
         raise ValueError(f"{clip.name}: frame {frame} has {counts.max()} detections; the limit is {MAX_DETECTIONS}")
-    positions = step_ticks * stride
     dt, warps = _intervals(clip, positions, stride), _warps(clip, positions, stride)
     return Plan(clip, settings, source_rows, counts, dt, warps, first + positions, stride)
 
@@ -185,11 +192,14 @@ def _faint(clip: Clip, settings: Settings) -> np.ndarray:
     return finite & (scores < np.float32(settings.min_score)) & (settings.min_score > 0)
 
 
-def _patience(clip: Clip, settings: Settings, stride: int) -> int:
+def _patience(clip: Clip, settings: Settings, stride: int, first: int) -> int:
     """A number of empty steps that no track outlives, nor the stream's period of grace."""
     elapsed = 1.0
     if settings.clock != "steps":
-        elapsed = stride if clip.intervals is None else max(float(clip.intervals.min(initial=1)), 1e-3)
+        elapsed = stride
+        if clip.intervals is not None:
+            intervals = clip.intervals if clip.looks is None else clip.intervals[clip.looks - first]
+            elapsed = max(float(intervals.min(initial=1)), 1e-3)
     if settings.clock == "seconds":
         elapsed *= REFERENCE_RATE / settings.frame_rate
     window = settings.return_window * (REFERENCE_RATE if settings.clock == "seconds" else settings.frame_rate)

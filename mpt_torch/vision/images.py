@@ -29,12 +29,13 @@ def cut_out(frame: Tensor, boxes: Tensor) -> list[Tensor]:
     return [frame[top:bottom, left:right] for left, top, right, bottom in whole_pixels(boxes, *frame.shape[:2])]
 
 
-def resize(image: Tensor, height: int, width: int) -> Tensor:
+def resize(image: Tensor, height: int, width: int, antialias: bool = False) -> Tensor:
     """`[H, W, 3]` uint8 -> `[3, height, width]` float32 in 0..255, bilinear."""
     planes = image.permute(2, 0, 1)[None]
     if image.device.type != "cpu":  # only the CPU has the quicker kernel for bytes
         planes = planes.float()
-    return interpolate(planes, (height, width), mode="bilinear")[0].float()
+    antialias = antialias and image.device.type != "mps"  # older builds have no such kernel there
+    return interpolate(planes, (height, width), mode="bilinear", antialias=antialias)[0].float()
 
 
 def standardise(images: Tensor) -> Tensor:

@@ -1,34 +1,58 @@
-"""What `--profile` chooses: how closely and how often frames are looked at."""
+"""What `--profile` chooses: how much of the detector's time a video may have."""
 
 from typing import NamedTuple
 
 from mpt_torch.vision.selection import Refresh
 
 
+class Budget(NamedTuple):
+    """What may be spent where the looks are chosen. Costs are in inputs of the size that the detector was trained at.
+
+    Attributes:
+        pixels: the cost of a frame, on average.
+        calls: the same for a detector that fits every image into one size.
+        overview: the cost of a whole frame at the coarsest scale.
+        survey: the most that a survey may cost.
+        least_size: pixels of the detector's input that an object should have, as the side of a square of its area.
+        reach: how far objects may move between two looks, in their own sizes.
+        most_rate: looks a second that are enough.
+        own_rate: the same for a detector whose scale is not ours to choose; None for every frame.
+    """
+
+    pixels: float
+    calls: float
+    overview: float
+    survey: float
+    least_size: float
+    reach: float
+    most_rate: float
+    own_rate: float | None = None
+
+
 class Profile(NamedTuple):
     """A balance of speed and accuracy. Any option that the user gives overrides its part.
 
     Attributes:
-        pixels: of the detector's input, over those that its weights were trained at.
+        pixels: of the detector's input under `--look all`, over those that its weights were trained at.
         gpu_detector: the YOLOX for a GPU, where the user names no detector and no weights.
-        least_rate: frames a second that are enough; a quicker source gets a stride. None skips no frame.
         refresh: how often somebody is embedded again, where embeddings go by need.
         embeds: whether `default` gets embeddings without being asked.
     """
 
     pixels: float
+    budget: Budget
     gpu_detector: str
-    least_rate: float | None
     refresh: Refresh
     embeds: bool = True
 
     def stride_for(self, frame_rate: float | None) -> int:
-        """The longest stride that keeps `least_rate`; 29.97 counts as 30."""
-        return max(int(frame_rate * 1.01 / self.least_rate), 1) if frame_rate and self.least_rate else 1
+        """The stride where the looks are not chosen; 29.97 counts as 30."""
+        rate = self.budget.own_rate
+        return max(int(frame_rate * 1.01 / rate), 1) if frame_rate and rate else 1
 
 
 PROFILES = {
-    "fast": Profile(0.8, "yolox-tiny", 10, Refresh(2.0, 0.25), embeds=False),
-    "balanced": Profile(0.8, "yolox-s", None, Refresh(2.0, 0.25)),
-    "accurate": Profile(2.4, "yolox-l", None, Refresh(0.25, 0.0)),
+    "fast": Profile(0.8, Budget(0.5, 0.6, 0.8, 5, 45, 0.5, 7.5, 10), "yolox-tiny", Refresh(2.0, 0.25), embeds=False),
+    "balanced": Profile(0.8, Budget(0.9, 1.2, 0.8, 7, 55, 0.4, 10), "yolox-s", Refresh(2.0, 0.25)),
+    "accurate": Profile(2.4, Budget(3.0, 3.0, 1.3, 14, 70, 0.25, 15), "yolox-l", Refresh(0.25, 0.0)),
 }

@@ -1,7 +1,6 @@
 """YOLOX, with COCO's weights or ByteTrack's: its checkpoints, its network and the detector around that."""
 
 import functools
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,6 +18,7 @@ from mpt_torch.vision.libraries import import_models
 from mpt_torch.vision.observations import Detector, FrameInput, Observation
 from mpt_torch.vision.suppression import suppress_duplicates
 from mpt_torch.vision.weights import cached_weights, load_weights
+from mpt_torch.vision.windows import Lens
 
 # Channels of the first layer, which tell the sizes apart.
 DETECTORS = {"yolox-nano": 16, "yolox-tiny": 24, "yolox-s": 32, "yolox-m": 48, "yolox-l": 64, "yolox-x": 80}
@@ -28,7 +28,7 @@ _STRIDES = (8, 16, 32)
 _GREY = 114.0
 # NMS limits. ByteTrack's weights learnt whole bodies in crowds, where true boxes overlap more.
 _MAX_IOU = {"coco": 0.45, "bytetrack": 0.7}
-_LONGEST_SIDE = 4096
+_SHAPES_ON_GPU = 128  # windows are padded to a multiple of this there, so that many share a batch
 _PIXELS_ON_GPU = 1 << 23  # in one call of the network, which bounds its memory
 
 
@@ -132,81 +132,91 @@ class YoloxDetector(Detector):
         self.style = style or ("bytetrack" if class_count == 1 else "coco")
         names = class_names or (COCO_NAMES if self.style == "bytetrack" or class_count == len(COCO_NAMES) else {})
         self.class_names = {number: names[number] for number in classes if number in names}
-        self.size: tuple[int, int] = size or trained_size(found, self.style)
-        self.area = pixels * math.prod(self.size) if pixels and not size and self.style == "coco" else None
+        self.size = size or trained_size(found, self.style)
+        self.pixels = pixels if not size and self.style == "coco" else None
+        self.scales_freely = self.pixels is not None
 
     def describe(self) -> str:
-        size = f"{self.area / 1000:.0f},000 pixels" if self.area else "x".join(map(str, self.size))
-        return f"{self.name} at {size} on {self.network.engine}"
+        size = "" if self.pixels else f" at {self.size[0]}x{self.size[1]}"
+        return f"{self.name}{size} on {self.network.engine}"
 
-    def input_size(self, height: int, width: int) -> tuple[int, int]:
-        """What a frame of this size is scaled to, before padding."""
-        if self.area is None:
-            scale = min(self.size[0] / height, self.size[1] / width)
-        else:  # the longer side is a whole number of the network's cells, so that few pixels go to padding
-            longer = max(height, width)
-            scale = (
-                min(max(round(longer * math.sqrt(self.area / (height * width)) / 32), 1) * 32, _LONGEST_SIDE) / longer
-            )
+    def input_size(self, height: int, width: int, scale: float | None = None) -> tuple[int, int]:
+        """What a frame of this size is scaled to, before padding. A `scale` counts only where the size is free."""
+        if scale is None or not self.pixels:
+            scale = Lens(self.size, self.scales_freely).whole((height, width), self.pixels or 1).scale
         return max(int(height * scale + 1e-6), 1), max(int(width * scale + 1e-6), 1)
 
-    def prepare(self, frame: Tensor | Picture) -> tuple[Tensor, tuple[float, float]]:
+    def prepare(
+        self, frame: Tensor | Picture, scale: float | None = None, multiple: int = 32
+    ) -> tuple[Tensor, tuple[float, float]]:
         """`[H, W, 3]` uint8 RGB -> the network's input `[3, h, w]`, and its scales along x and y."""
-        size = (frame.shape[0], frame.shape[1]) if isinstance(frame, Tensor) else frame.size
-        height, width = self.input_size(*size)
+        size = _size_of(frame)
+        height, width = self.input_size(*size, scale)
         if isinstance(frame, Tensor):
-            planes = resize(frame.to(self.device), height, width)
+            planes = resize(frame.to(self.device), height, width, antialias=bool(scale and self.pixels))
         else:
             planes = torch.from_numpy(frame.scaled(height, width)).to(self.device).permute(2, 0, 1)
         # Padded only as far as the network needs, not to the full size: a wide frame takes 40% less time.
-        image = torch.full((3, height + -height % 32, width + -width % 32), _GREY, device=self.device)
+        image = torch.full((3, height + -height % multiple, width + -width % multiple), _GREY, device=self.device)
         for colour, plane in zip((0, 1, 2) if self.style == "bytetrack" else (2, 1, 0), planes, strict=True):
             image[colour, :height, :width] = plane
         return standardise(image[None])[0] if self.style == "bytetrack" else image, (width / size[1], height / size[0])
 
-    def scale_ahead(self, picture: Picture) -> None:
-        picture.scaled(*self.input_size(*picture.size))
+    def scale_ahead(self, picture: Picture, scale: float | None = None) -> None:
+        picture.scaled(*self.input_size(*picture.size, scale))
 
     def detect(self, frames: Sequence[FrameInput], min_score: float) -> list[Observation]:
-        return [Observation.of(rows) for rows in self([frame.to_scale() for frame in frames], min_score)]
+        found = self([frame.to_scale() for frame in frames], min_score, [frame.scale for frame in frames])
+        return [Observation.of(rows) for rows in found]
 
     @torch.no_grad()
-    def __call__(self, frames: Sequence[Tensor | Picture], min_score: float = 0.1) -> list[Tensor]:
+    def __call__(
+        self, frames: Sequence[Tensor | Picture], min_score: float = 0.1, scales: Sequence[float | None] | None = None
+    ) -> list[Tensor]:
         """Frames `[H, W, 3]` uint8 RGB of any sizes -> for each `[M, 6]` x1, y1, x2, y2, score, class, on the CPU.
 
         On a CPU, a frame's result is the same to the bit whatever the other frames and the number of threads.
         """
+        work = list(zip(frames, scales or [None] * len(frames), strict=True))
         if self.device.type == "cpu":
             # A stage at a time: after the network, which sweeps the cache, each small operation takes far longer.
-            prepared = each_alone(self.prepare, frames)
+            prepared = each_alone(lambda own: self.prepare(*own), work)
             outputs = each_alone(lambda own: (self.network(own[0][None]), *own), prepared)
-            return each_alone(lambda own: self._decode(*own, min_score)[0], outputs)
+            return each_alone(lambda own: self._decode(own[0], own[1], [own[2]], min_score)[0], outputs)
         by_size = defaultdict(list)
         found: dict[int, Tensor] = {}
-        for index, frame in enumerate(frames):
-            by_size[frame.shape[:2] if isinstance(frame, Tensor) else frame.size].append(index)
-        count = max(int(_PIXELS_ON_GPU / (self.area or math.prod(self.size))), 1)
-        for members in by_size.values():
+        for index, (frame, scale) in enumerate(work):
+            multiple = _SHAPES_ON_GPU if scale and self.pixels else 32
+            height, width = (side + -side % multiple for side in self.input_size(*_size_of(frame), scale))
+            by_size[height, width, multiple].append(index)
+        for (height, width, multiple), members in by_size.items():
+            count = max(_PIXELS_ON_GPU // (height * width), 1)
             for chunk in (members[start : start + count] for start in range(0, len(members), count)):
-                images, scales = zip(*(self.prepare(frames[index]) for index in chunk), strict=True)
-                decoded = self._decode(self.network(torch.stack(images)), images[0], scales[0], min_score)
+                images, factors = zip(*(self.prepare(*work[index], multiple) for index in chunk), strict=True)
+                decoded = self._decode(self.network(torch.stack(images)), images[0], factors, min_score)
                 found |= dict(zip(chunk, decoded, strict=True))
         return [found[index] for index in range(len(frames))]
 
-    def _decode(self, outputs: Tensor, image: Tensor, scales: tuple[float, float], min_score: float) -> list[Tensor]:
-        """The network's `outputs` for frames that were all prepared like `image`, freed of duplicates together."""
+    def _decode(
+        self, outputs: Tensor, image: Tensor, scales: Sequence[tuple[float, float]], min_score: float
+    ) -> list[Tensor]:
+        """The network's `outputs` for inputs that all have the shape of `image`, freed of duplicates together."""
         count, scores = len(outputs), outputs[..., 4] * outputs[..., 5:].amax(2)
         frame, anchor = (scores >= min_score).nonzero().unbind(1)
         outputs, scores = outputs[frame, anchor], scores[frame, anchor]
         cells, best = _cells(*image.shape[1:], self.device)[anchor], outputs[:, 5:].argmax(1)
         centre, half = (outputs[:, :2] + cells[:, :2]) * cells[:, 2:], outputs[:, 2:4].exp() * cells[:, 2:] / 2
-        boxes = torch.cat([centre - half, centre + half], 1) / centre.new_tensor(scales * 2)
+        boxes = torch.cat([centre - half, centre + half], 1) / centre.new_tensor([own * 2 for own in scales])[frame]
         kept = suppress_duplicates(boxes, scores, frame * len(self.classes) + best, _MAX_IOU[self.style])
         rows = torch.cat([boxes, scores[:, None], self.classes[best, None], frame[:, None]], 1)[kept].cpu()
         return [rows[rows[:, -1] == index, :-1] for index in range(count)]
 
 
-@functools.lru_cache(maxsize=64)
+def _size_of(frame: Tensor | Picture) -> tuple[int, int]:
+    return (frame.shape[0], frame.shape[1]) if isinstance(frame, Tensor) else frame.size
+
+
+@functools.lru_cache(maxsize=256)
 def _cells(height: int, width: int, device: torch.device) -> Tensor:
     """`[anchors, 3]` column, row and stride of each output."""
     levels = [
