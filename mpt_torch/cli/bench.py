@@ -23,7 +23,7 @@ def command(
     runs: Annotated[
         int | None, Option(min=1, help="Timed runs of each; the median counts.", show_default="3; 1 for video")
     ] = None,
-    eager: Annotated[bool, Option(help="Time the eager step too.")] = True,
+    eager: Annotated[bool, Option(help="Time the eager step too; for video, the baselines.")] = True,
     threads: Annotated[int, Option(min=2, help="For --case threads.")] = 2,
     plot: Annotated[Path | None, Option(help="For --case scale: draw it in this PNG file.")] = None,
     device: Annotated[str, Option(help="Where ours runs: cpu, cuda, cuda:1, ...")] = "cpu",
@@ -32,6 +32,9 @@ def command(
     release: Annotated[
         Path | None, Option(help="For --case video: a checkout of another release, to time too.")
     ] = None,
+    alone: Annotated[
+        list[Path] | None, Option(help="For --case video: videos that each get a table of their own. Repeatable.")
+    ] = None,
 ) -> None:
     """Time this tracker beside its peers: on the same detections, in turn, on one thread."""
     device = chosen_device(device)
@@ -39,7 +42,8 @@ def command(
         from mpt_torch.evaluation.benchmarks.video import measure_video
 
         weights = {"--detector-weights": detector_weights, "--reid-weights": reid_weights}
-        for title, table in measure_video(sources or [], weights, runs or 1, repeat or 1, release, device).items():
+        tables = measure_video(sources or [], weights, runs or 1, repeat or 1, release, device, alone or (), eager)
+        for title, table in tables:
             print_table(title, table)
         return
 

@@ -20,12 +20,17 @@ from mpt_torch.vision.changes import CELL, changed_cells, thumbnail_of, with_cel
 from mpt_torch.vision.profiles import Budget
 from mpt_torch.vision.windows import Lens, Region, Window, region_of
 
-_SMALL_SHARE = 0.2  # of the objects, that may stay smaller than the budget's `least_size`
+_TAIL = 0.2  # the share of the objects that count as unusually small, or large
+_VISIBLE = 0.7  # of the budget's `least_size`; smaller objects are often missed
+_INVISIBLE = 0.35  # and these nearly always
+_OVERDRAFT = 2.5  # frames' budgets that any look may have, where it would else find nothing
+_LARGEST = 1.5  # times the side that a detector was trained at; a larger object needs the overview
+_NEARLY_ALL = 0.8
 _MOST_ZOOM = 1.5  # enlarging further shows nothing new
 _STEP = 2**0.25  # between the scales that are tried
 _APART = 1.4  # two scales that are closer than this show the same
 _SURVEYS_KEPT, _MOST_OBJECTS = 4, 200
-_SURVEY_FRAMES, _SURVEY_SECONDS = 60, 1.5  # the least between two surveys
+_SURVEY_SECONDS, _SURVEY_SHARE = 1.5, 0.13  # the least time between two surveys, and their most of the budget
 _EARLY_SURVEY = 4  # times as often, while nothing is known
 _WHOLE_EVERY = 5.0  # seconds; a look at everything follows slow light, and finds what came too faintly to notice
 _WATCH = 0.1  # seconds between two comparisons of a picture that stands still
@@ -53,15 +58,21 @@ class Attention:
     size: list[int] = field(default_factory=list)  # of the frames
     time: float = -math.inf  # of the last plan
     due: float = -math.inf  # that of the next
-    idle: bool = False  # nothing had changed at the last
+    changed_at: float = -math.inf
     whole_at: float = -math.inf
     surveyed_at: float = -math.inf
+    survey_cost: float = 0.0
     surveys: list[list[list[float]]] = field(default_factory=list)  # the boxes of the last few that found any
     speed: float | None = None  # of the quicker objects, in their sizes a second
     marks: list[list[float]] | None = None  # boxes that a later look is to be compared with
     marked_at: float = -math.inf
     crops: bool | None = True  # whether the detector may get them; None until a function has been tried
     repeats: bool = True  # whether it is known to give the same for the same picture
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing had changed at the last plan."""
+        return self.changed_at < self.time
 
     def saved(self) -> dict[str, Any]:
         """Put it in a form that JSON keeps exactly."""
@@ -120,9 +131,14 @@ class Planner:
         """Tell whether a frame has to be compared with the earlier ones."""
         if self.pace is None or time < state.time:
             return True
-        if state.idle and state.due - _ROUNDING <= time < state.time + self.pace.rest:
+        if state.idle and state.due - _ROUNDING <= time and self._rests(state, time):
             return round((time - state.time) * self.frame_rate) % self._frames(_WATCH) == 0
         return time >= state.due - _ROUNDING
+
+    def _rests(self, state: Attention, time: float) -> bool:
+        """Tell whether a still picture needs no step. Steps lengthen slowly, for the tracker to learn of the halt."""
+        rest = min(self.pace.rest, (state.time - state.changed_at) / 2) if self.pace else 0
+        return time < state.time + rest - _ROUNDING
 
     def plan(self, state: Attention, pixels: Pixels, time: float) -> tuple[Plan | None, Attention]:
         """Decide on a video's next frame, and give the state after it. None passes the frame over."""
@@ -137,14 +153,19 @@ class Planner:
         assert state.reference is not None
         everything, still = time - state.whole_at >= _WHOLE_EVERY, not changed.any()
         if still and state.repeats and not everything:
-            if state.idle and self.pace and time < state.time + self.pace.rest - _ROUNDING:
+            if self._rests(state, time):
                 return None, state
-            return Plan([], changed), replace(state, time=time, due=self._after(time, self._frames(_WATCH)), idle=True)
+            return Plan([], changed), replace(state, time=time, due=self._after(time, self._frames(_WATCH)))
 
         overview = self.lens.whole(size, self.budget.overview)
         if state.crops and (self.lens.free or overview.scale * _APART <= 1):
-            active = np.ones_like(changed) if everything else self._with_margin(state, changed)
-            plan, frames = self._spend(state, overview, active, time, still)
+            active = self._with_margin(state, changed)
+            plan, frames = self._spend(state, overview, changed, active, time)
+            if plan.lesson == "sizes":
+                state = replace(state, survey_cost=self.lens.cost(plan.windows))
+            if everything and not active.all():
+                closer = [window for window in plan.windows if window.scale > overview.scale]
+                plan, active = plan._replace(windows=[overview, *closer]), np.ones_like(active)
         else:
             active, frames = np.ones_like(changed), self._least_frames()
             plan = Plan([overview], None)
@@ -155,7 +176,7 @@ class Planner:
         whole_at = time if active.all() else state.whole_at
         due = self._after(time, min(frames, self._frames(_WATCH)) if still else frames)
         reference = with_cells(state.reference, thumbnail, active)
-        return plan, replace(state, reference=reference, time=time, due=due, idle=still, whole_at=whole_at)
+        return plan, replace(state, reference=reference, time=time, due=due, changed_at=state.changed_at if still else time, whole_at=whole_at)
 
     def _doubted(self, state: Attention, plan: Plan, overview: Window, still: bool) -> tuple[Plan, Attention]:
         """Put a function to the tests of `trust.py`, with no more calls than it would get anyway."""
@@ -169,62 +190,64 @@ class Planner:
         return plan, state if state.repeats or plan.lesson else replace(state, marks=None)
 
     def _spend(
-        self, state: Attention, overview: Window, active: np.ndarray, time: float, still: bool
+        self, state: Attention, overview: Window, changed: np.ndarray, active: np.ndarray, time: float
     ) -> tuple[Plan, int]:
-        """Choose the windows over the `active` cells, and the number of frames until the next look."""
+        """Choose windows over the `active` cells round the `changed` ones, and the frames until the next look."""
         lens, budget, size = self.lens, self.budget, (overview.bottom, overview.right)
-        region, top = region_of(active, size), max(_MOST_ZOOM if lens.free else 1.0, overview.scale)
+        top = max(_MOST_ZOOM if lens.free else 1.0, overview.scale)
         objects = np.array([box for boxes in state.surveys for box in boxes]).reshape(-1, 4)
         sizes = sizes_of(objects)
-        wanted = budget.least_size / np.quantile(sizes, _SMALL_SHARE) if len(sizes) else top
-        least, most = self._least_frames(), self._most_frames(state)
-        allowance = budget.calls if not lens.free else budget.pixels
-        if not lens.free:
-            coarse = [overview]
-        elif lens.cost(coarse := lens.cover(region, size, overview.scale)) > 0.8 * lens.cost([overview]):
-            coarse = [overview]  # the decoder's planes give that sooner than a crop
-
-        period = max(_SURVEY_SECONDS, _SURVEY_FRAMES / self.frame_rate) / (1 if len(sizes) else _EARLY_SURVEY)
-        surveys = not still and time - state.surveyed_at >= period
+        small, large = np.quantile(sizes, [_TAIL, 1 - _TAIL]).tolist() if len(sizes) else (1.0, 1.0)
+        wanted = min(max(budget.least_size / small, overview.scale), top)
+        if (region := region_of(active, size)) is None:
+            return Plan([overview], None, None, wanted / _STEP), 1
+        most = self._most_frames(state)
+        least = min(self._least_frames(), most)
+        period = max(_SURVEY_SECONDS, state.survey_cost / (_SURVEY_SHARE * self._allowance * self.frame_rate))
+        surveys = time - state.surveyed_at >= period / (1 if len(sizes) else _EARLY_SURVEY)
+        soon, late = (self._allowance * (frames if self.pace else self.stride) for frames in (least, most))
+        if not lens.free or (len(sizes) and large * overview.scale < _INVISIBLE * budget.least_size):
+            late = max(late, _OVERDRAFT * self._allowance)
         if surveys:
             wanted, choices = top, [(region, budget.survey)]
+        elif large * overview.scale < _VISIBLE * budget.least_size:  # the overview would show hardly anybody
+            choices = [(region, late)]
         else:
-            choices = [(region, allowance * (least if self.pace else self.stride))]
-            if len(sizes):
-                small = objects[sizes * overview.scale < budget.least_size]
-                near = region_of(active & _cells_near(small, active.shape, size), size)
-                choices.append((near, allowance * (most if self.pace else self.stride)))
-        windows = coarse
-        steps = math.floor(math.log(min(max(wanted, overview.scale), top) / overview.scale, _STEP) + 0.5)
-        for scale in (min(overview.scale * _STEP**step, top) for step in range(steps, 0, -1)):
-            if found := self._closer(coarse, region, choices, size, scale, overview.scale):
-                windows = found
-                break
-        frames = min(max(round(lens.cost(windows) / allowance), least), most)
-        lesson: Lesson | None = "sizes" if surveys else "speed" if state.marks and not still else None
-        closely = min(wanted, top) / _STEP if len(sizes) or surveys else 0.0
-        return Plan(windows, None, lesson, min(closely, windows[-1].scale) if surveys else closely), frames
+            near = _cells_near(objects[sizes * overview.scale < budget.least_size], active.shape, size)
+            if (specks := _specks(region, changed, size, _VISIBLE * budget.least_size / overview.scale)).any():
+                near, wanted = near | specks, max(wanted, min(2 * overview.scale, top))
+            choices = [(region, soon), (region_of(active & near, size), late)]
+        windows = self._closest(overview, region, choices, wanted)
+        frames = min(max(round(lens.cost(windows) / self._allowance), least), most)
+        if surveys:
+            return Plan(windows, None, "sizes", windows[-1].scale), frames
+        return Plan(windows, None, "speed" if state.marks else None, wanted / _STEP), frames
 
-    def _closer(
-        self,
-        coarse: list[Window],
-        region: Region | None,
-        choices: list[tuple[Region | None, float]],
-        size: tuple[int, int],
-        scale: float,
-        overview: float,
-    ) -> list[Window] | None:
-        """Give the windows for the first of the `choices`, a region and the most it may cost, that `scale` fits."""
-        for part, limit in choices:
-            if scale >= _APART * overview:
-                windows = coarse + self.lens.cover(part, size, scale)
-            elif self.lens.free:
-                windows = self.lens.cover(region, size, scale)
-            else:
-                return None
-            if self.lens.cost(windows) <= limit:
-                return windows
-        return None
+    def _closest(
+        self, overview: Window, region: Region, choices: list[tuple[Region | None, float]], wanted: float
+    ) -> list[Window]:
+        """Cover `region`, and as near the `wanted` scale as can be one of the `choices`: a part, and the most to pay."""
+        lens, size = self.lens, (overview.bottom, overview.right)
+        coarse = lens.cover(region, size, overview.scale) if lens.free else [overview]
+        if lens.cost(coarse) > _NEARLY_ALL * lens.cost([overview]):
+            coarse = [overview]  # the decoder's planes give that sooner than a crop
+        for step in range(round(math.log(wanted / overview.scale, _STEP)), 0, -1):
+            scale = min(overview.scale * _STEP**step, wanted)
+            if scale < _APART * overview.scale and not lens.free:
+                break
+            for part, limit in choices:
+                part = part if scale >= _APART * overview.scale else region
+                windows = lens.cover(part, size, scale)
+                largest = max((min(own.right - own.left, own.bottom - own.top) for own in windows), default=0) * scale
+                if not (lens.free and part is region and (largest <= _LARGEST * min(lens.size) or step < 2)):
+                    windows = coarse + windows
+                if lens.cost(windows) <= limit:
+                    return windows
+        return coarse
+
+    @property
+    def _allowance(self) -> float:
+        return self.budget.pixels if self.lens.free else self.budget.calls
 
     def _with_margin(self, state: Attention, changed: np.ndarray) -> np.ndarray:
         """Widen the `changed` cells, since somebody may move only an arm."""
@@ -247,7 +270,8 @@ class Planner:
 
     def _most_frames(self, state: Attention) -> int:
         seconds = self.budget.reach / max(_UNKNOWN_SPEED if state.speed is None else state.speed, 1e-3)
-        return max(self._frames(min(seconds, self.pace.longest)), self._least_frames()) if self.pace else 1
+        paid = round(self.budget.overview / self.budget.pixels) if self.lens.free else self._least_frames()
+        return max(self._frames(min(seconds, self.pace.longest)), paid) if self.pace else 1
 
     def _after(self, time: float, frames: int) -> float:
         return time + (frames - 0.5) / self.frame_rate if frames > 1 else time
@@ -280,3 +304,14 @@ def _cells_near(boxes: np.ndarray, grid: tuple[int, ...], size: tuple[int, int])
     x, y = ((np.arange(cells) + 0.5) * side / cells for cells, side in zip(grid[::-1], size[::-1], strict=True))
     across, down = (x > low[:, :1]) & (x < high[:, :1]), (y > low[:, 1:]) & (y < high[:, 1:])
     return down.T.astype(np.float32) @ across.astype(np.float32) > 0
+
+
+def _specks(region: Region, changed: np.ndarray, size: tuple[int, int], side: float) -> np.ndarray:
+    """Mark the cells of those parts of `region` in which what has `changed` would fit a square of that `side`."""
+    if region.parts:
+        return np.logical_or.reduce([_specks(part, changed, size, side) for part in region.parts])
+    cell = np.divide(size, changed.shape)
+    left, top, right, bottom = np.rint(np.divide(region.box, np.tile(cell[::-1], 2))).astype(int).tolist()
+    marks, own = np.zeros_like(changed), changed[top:bottom, left:right]
+    marks[top:bottom, left:right] = own.any(1).sum() * own.any(0).sum() * cell.prod() < side**2
+    return marks

@@ -29,9 +29,10 @@ def test_every_contender_runs_and_is_scored(shared, tmp_path, monkeypatch):
     (cut / "seqinfo.ini").write_text("[Sequence]\nname=cut\n")
     weights = {"--detector-weights": shared / "weights/yolox_nano_coco.pth"}
     weights["--reid-weights"] = shared / "weights/osnet_x0_25_msmt17.pth"
-    contenders, long = video.measure_video([cut], weights, repeat=2).values()
-    *trackers, floor = contenders.values()
-    assert list(contenders)[1:4] == ["fast", "balanced", "accurate"]
+    contenders, alone, long = dict(video.measure_video([cut], weights, repeat=2, alone=[cut])).values()
+    *trackers, floor, decoding = contenders.values()
+    assert list(contenders)[:3] == ["fast", "balanced", "accurate"]
+    assert (list(alone), decoding["times decoding"]) == (["balanced", "decoding alone"], 1)
     assert min(row["HOTA"] for row in trackers) > 30
     assert (floor["HOTA"], floor["frames/s"]) == ("", 1.5)
     assert [row["frames/s"] for row in long.values()] == [1.5, 3, 3]

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +18,7 @@ import psutil
 from mpt_torch.evaluation.benchmarks.timing import Rows
 from mpt_torch.evaluation.scoring import COMBINED, score_folders
 from mpt_torch.io.sources.discovery import find_sources
-from mpt_torch.io.video.decoding import probe
+from mpt_torch.io.video.decoding import decode_frames, probe
 from mpt_torch.vision.profiles import PROFILES
 
 _BASELINES = "mpt_torch.evaluation.benchmarks.video_baselines"
@@ -70,8 +70,10 @@ def measure_video(
     repeat: int = 1,
     release: Path | None = None,
     device: str = "cpu",
-) -> dict[str, Rows]:
-    """Tables by their titles: each profile beside the baselines, and one long video on one core and on two.
+    alone: Sequence[Path] = (),
+    baselines: bool = True,
+) -> Iterator[tuple[str, Rows]]:
+    """Yield tables with their titles: each profile beside the baselines, and one long video on one core and on two.
 
     Args:
         sources: videos, or sequence folders with one. Only the video is tracked; ground truth beside it gives HOTA.
@@ -79,55 +81,84 @@ def measure_video(
         runs: of each contender, in turn; the median counts.
         repeat: the long video is the one with the most frames, this many times over. With 1 it is left out.
         release: a checkout of another release, to run with no options. Speeds are then relative to it.
+        alone: more sources. Each of their videos gets a table of its own, of `balanced` and the release.
+        baselines: whether to run the usual script and the bare detector too.
     """
+    named = [part for option, path in weights.items() if path for part in (option, path.absolute())]
+    track = ["-m", "mpt_torch", "track", *named, "--device", device]
+
+    def contenders(videos: Sequence[Path], profiles: Iterable[str]) -> dict[str, Command]:
+        commands = {"release": Command([*track, *videos], release.absolute())} if release else {}
+        return commands | {name: Command([*track, *videos, "--profile", name]) for name in profiles}
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        together, apart = _linked(sources, folder / "together"), _linked(alone, folder / "alone") if alone else {}
+        videos = list(together)
+        for index, command in enumerate(contenders(videos[:1], ["balanced"]).values()):  # converts the networks
+            command._replace(arguments=[*command.arguments, "--end", 0.01]).run(folder / f"warm-{index}")
+        commands = contenders(videos, PROFILES)
+        if baselines:
+            commands["eager into pyxtrackers"] = Command(["-m", _BASELINES, "eager", *named, *videos])
+            commands["decoding and detector alone"] = Command(["-m", _BASELINES, "floor", *named, *videos])
+        yield f"from video, on {device}", _compare(commands, runs, folder / "all", together)
+        for video, truth in apart.items():
+            yield video.stem, _compare(contenders([video], ["balanced"]), runs, folder / video.name, {video: truth})
+        if repeat > 1:
+            lengths = {video: probe(video).length or 0 for video in videos}
+            longest = max(videos, key=lengths.__getitem__)
+            yield f"{longest.stem}, balanced", _lengthen(track, longest, lengths[longest], repeat, folder)
+
+
+def _linked(sources: Sequence[Path], folder: Path) -> dict[Path, Path | None]:
+    """Link the videos into `folder`, away from what is stored beside them. Gives each one's folder of truth, if any."""
     found = {own.name: own.frames for own in find_sources(sources) if own.frames and own.frames.is_file()}
     if not found:
         raise ValueError("this benchmark needs videos, or sequence folders that hold one")
-    named = [part for option, path in weights.items() if path for part in (option, path.absolute())]
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        videos = [folder / f"{name}{path.suffix}" for name, path in found.items()]
-        for video, path in zip(videos, found.values(), strict=True):
-            video.symlink_to(path.absolute())
-        track = ["-m", "mpt_torch", "track", *named, "--device", device]
-        Command([*track, videos[0], "--end", 0.01]).run(folder / "warm")  # converts the networks
-        contenders = {"release": Command([*track, *videos], release.absolute())} if release else {}
-        contenders["eager into pyxtrackers"] = Command(["-m", _BASELINES, "eager", *named, *videos])
-        contenders |= {name: Command([*track, *videos, "--profile", name]) for name in PROFILES}
-        contenders["decoding and detector alone"] = Command(["-m", _BASELINES, "floor", *named, *videos])
-        lengths = {video: probe(video).length or 0 for video in videos}
-        tables = {f"from video, on {device}": _compare(contenders, runs, folder, sum(lengths.values()))}
-        truths = {name: path.parent for name, path in found.items() if (path.parent / "gt/gt.txt").is_file()}
-        for index, row in enumerate(next(iter(tables.values())).values() if truths else ()):
-            row["HOTA"] = _mean_hota(truths, folder / f"{index}-0")
-        if repeat > 1:
-            longest = max(videos, key=lengths.__getitem__)
-            tables[f"{longest.stem}, balanced"] = _lengthen(track, longest, lengths[longest], repeat, folder)
-    return tables
+    folder.mkdir()
+    videos = {}
+    for name, path in found.items():
+        (video := folder / f"{name}{path.suffix}").symlink_to(path.absolute())
+        videos[video] = path.parent if (path.parent / "gt/gt.txt").is_file() else None
+    return videos
 
 
-def _compare(contenders: Mapping[str, Command], runs: int, folder: Path, frames: int) -> Rows:
+def _decoding(videos: Iterable[Path]) -> tuple[int, Cost]:
+    """Count the frames of `videos`, and time decoding them on one thread without converting any."""
+    start, spent = time.perf_counter(), time.process_time()
+    frames = sum(1 for video in videos for _ in decode_frames(video))
+    return frames, Cost(time.perf_counter() - start, time.process_time() - spent, 0)
+
+
+def _compare(contenders: Mapping[str, Command], runs: int, folder: Path, videos: Mapping[Path, Path | None]) -> Rows:
     rounds = [
         [command.run(folder / f"{index}-{run}") for index, command in enumerate(contenders.values())]
         for run in range(runs)
     ]
     costs = [Cost(*map(statistics.median, zip(*own, strict=True))) for own in zip(*rounds, strict=True)]
-    return {
-        name: {
+    frames, decoding = _decoding(videos)
+    truths = {video.stem: truth for video, truth in videos.items() if truth}
+    rows: Rows = {}
+    for index, (name, cost) in enumerate(zip([*contenders, "decoding alone"], [*costs, decoding], strict=True)):
+        rows[name] = {
             "seconds": cost.seconds,
             "CPU seconds": cost.cpu_seconds,
             "frames/s": frames / cost.seconds,
             "ratio": costs[0].seconds / cost.seconds,
             "by CPU": costs[0].cpu_seconds / cost.cpu_seconds if cost.cpu_seconds else math.nan,
+            "times decoding": cost.cpu_seconds / decoding.cpu_seconds if decoding.cpu_seconds else math.nan,
+            **_hota(truths, folder / f"{index}-0"),
         }
-        for name, cost in zip(contenders, costs, strict=True)
-    }
+    return rows
 
 
-def _mean_hota(truths: Mapping[str, Path], results: Path) -> float | str:
-    if not results.is_dir():  # the floor tracks nothing
-        return ""
-    return statistics.mean(score_folders(truth, results)[COMBINED]["HOTA"] for truth in truths.values())
+def _hota(truths: Mapping[str, Path], results: Path) -> dict[str, float | str]:
+    """Give the mean HOTA, and each video's if there are several. A contender that tracks nothing gets blanks."""
+    names = ["HOTA"] * bool(truths) + [*truths] * (len(truths) > 1)
+    if not results.is_dir() or not truths:
+        return dict.fromkeys(names, "")
+    each = [score_folders(truth, results)[COMBINED]["HOTA"] for truth in truths.values()]
+    return dict(zip(names, [statistics.mean(each), *each], strict=False))
 
 
 def _lengthen(track: Sequence[object], video: Path, frames: int, repeat: int, folder: Path) -> Rows:
@@ -138,6 +169,8 @@ def _lengthen(track: Sequence[object], video: Path, frames: int, repeat: int, fo
     for index, (name, (path, copies, cores)) in enumerate(cases.items()):
         cost = Command([*track, path], cores=cores).run(folder / f"long-{index}")
         rows[name] = {"seconds": cost.seconds, "frames/s": frames * copies / cost.seconds, "MB": round(cost.megabytes)}
+    for row in rows.values():
+        row["ratio"] = float(row["frames/s"]) / float(rows[f"{repeat} times, 1 core"]["frames/s"])
     return rows
 
 

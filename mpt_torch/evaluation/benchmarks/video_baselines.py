@@ -47,7 +47,7 @@ def eager(
 def floor(
     videos: list[Path], output: Output, detector_weights: Path | None = None, reid_weights: Path | None = None
 ) -> None:
-    """Decoding and the detector of `balanced`, one after the other, and nothing else."""
+    """Decoding and the detector of `balanced` under `--look all`, one after the other, and nothing else."""
     keep_freed_frames()  # as `mpt track` does
     detector = YoloxDetector(None, detector_weights, pixels=PROFILES["balanced"].pixels)
     for video in videos:
