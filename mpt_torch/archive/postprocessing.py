@@ -11,7 +11,6 @@ import torch
 from mpt_torch.archive.video import Video
 from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.interpolation import fill_skipped
 from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import FRAME, ID, SOURCE
 from mpt_torch.tracking.columns import Stored
@@ -111,7 +110,10 @@ def _postprocessed(video: Video, first: int, last: int, is_whole: bool = False) 
     intervals = np.append(1, intervals_of(times, rate)) if times is not None and rate else None
     picture_of = partial(_picture_of, video)
     evidence = Evidence(detections, embeddings, warps, first, reader.stride, intervals, picture_of=picture_of)
-    rows = postprocess(torch.from_numpy(tracks), video.job.post, reader.settings, evidence).numpy()
+    if video.footage:
+        rows = video.footage.postprocess(tracks, evidence)
+    else:
+        rows = postprocess(torch.from_numpy(tracks), video.job.post, reader.settings, evidence).numpy()
     for note in evidence.notes:  # of a recording's many windows, one note of each kind is enough
         if is_whole or not any(said.split()[0] == note.split()[0] for said in reader.notes):
             reader.note(note)
@@ -165,7 +167,6 @@ def final_rows(video: Video, whole: np.ndarray | None) -> Iterator[np.ndarray]:
         video.footage,
         video.source.recording,
     )
-    if footage and footage.fills is not None:
-        parts = fill_skipped(parts, footage.stride if footage.fills_stride else 1, footage.fills)
+    parts = footage.filled(parts) if footage else parts
     # A track may go on across a short hole, but nothing is known of it there.
     return (rows[recording.holds(rows[:, FRAME])] for rows in parts) if recording else parts

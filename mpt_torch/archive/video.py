@@ -37,6 +37,7 @@ class Position:
     best_score: float = -np.inf
     largest_coordinate: float = 0.0
     selection: list[Any] = field(default_factory=list)  # what embedding by need remembers of the last frame
+    attention: dict[str, Any] | None = None  # and what the choice of looks does
     settled_frame: int = 0  # of a recording, the last whose rows are final
     last_id: int = 0  # the highest among those rows
 
@@ -131,6 +132,7 @@ class Video:
         position = replace(self._tracked, next_frame=self.next_frame, last_frame=reader.last_frame)
         if footage:
             position.bookmark, position.selection = footage.bookmark, [*footage.context.selection]
+            position.attention = footage.attention
         return replace(position, first_embedded=reader.first_embedded)
 
     def mark_saved(self) -> None:
@@ -145,8 +147,8 @@ class Video:
             for name in {"times", "warps"}.intersection(self.spools.made):
                 self.spools[name].cut(position.last_frame)
         if self.footage:
-            selection = Selection(*position.selection)
-            self.footage.restore(position.last_frame, position.bookmark, position.first_embedded, selection)
+            memory = Selection(*position.selection), position.attention
+            self.footage.restore(position.last_frame, position.bookmark, position.first_embedded, *memory)
         self._rows = self.reader.rows_of(position.next_frame, position.next_frame - 1)
         self._first_share = self.progress.share
 

@@ -19,6 +19,7 @@ from mpt_torch.system.devices import DeviceLostError, choose_device
 from mpt_torch.system.replacing import HIDDEN
 from mpt_torch.system.stages import Stopwatch
 from mpt_torch.system.terminal import stage_status
+from mpt_torch.vision.looking import Account
 from mpt_torch.vision.perception import Perception
 
 _REPORT_EVERY = 1.0  # seconds
@@ -47,7 +48,7 @@ class Report(NamedTuple):
 
 def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Tally, scale: float = 1) -> None:
     """Give each task its outcome in `tally`, in this process. `scale` is the whole job's size over theirs."""
-    perception.stopwatch = Stopwatch()
+    perception.stopwatch, perception.account = Stopwatch(), Account()
     try:
         if job.render:
             from mpt_torch.archive.rendering import draw_finished  # only now, as it loads FFmpeg
@@ -56,6 +57,7 @@ def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Ta
         if tasks:
             Batcher(job, perception, tally, scale).run(tasks)
             tally.describe(perception.describe() or f"stored detections on {job.device}")
+            tally.describe(perception.account.describe())
     except Exception as error:  # from outside any one video's work, such as loading the networks
         raise_if_general(error, job.device)
         raise

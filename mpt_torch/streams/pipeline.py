@@ -19,11 +19,13 @@ from mpt_torch.ops.threads import one_thread
 from mpt_torch.sites.live import SharedIds
 from mpt_torch.sites.site_file import Camera, Site
 from mpt_torch.streams.journal import Used
+from mpt_torch.streams.coasting import Coasting
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import first_line, raise_if_device_lost, step_device
 from mpt_torch.tracking.columns import Detected, Reported
 from mpt_torch.tracking.detections import Detections, with_predictions
+from mpt_torch.vision.attention import LIVE
 from mpt_torch.vision.observations import TRACKER_INPUTS, Observation, VideoContext
 from mpt_torch.vision.perception import Perception
 
@@ -114,6 +116,7 @@ class Followed:
     size: tuple[int, int] | None = None
     next_number: int = 0  # the profile skips the frames before this
     shares_ids: bool = False
+    latest: tuple[FrameResult, Coasting] | None = None  # of the last frame that was looked at
 
 
 class _Arrival(NamedTuple):
@@ -141,7 +144,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         self._shared = SharedIds({}, first_id=first_shared_id)
         self.perception = Perception(options.networks, options.device)
         usual = self.perception.context(options.config.settings)
-        device = step_device(options.device, [_USUAL_CROWD] * expected) if options.auto_device else options.device
+        device = step_device(options.device, [_USUAL_CROWD] * expected, options.auto_device)
         inputs = {"embedding_dim": usual.embedding_dim, "warps": usual.follows_motion}
         self.tracker = MultiStreamTracker(options.config, device=device, compile=options.compile, **inputs)  # type: ignore[arg-type]
         self.followed: dict[str, Followed] = {}  # whichever gave a frame last is at the end
@@ -152,10 +155,11 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         for source in sources:
             self.tracker.add(source.name)
         self.tracker.update({source.name: None for source in sources})
-        config = self.options.config
+        # Blurring must hide somebody from the first frame in which they appear.
+        config, looks = self.options.config, None if self.options.stride or self.options.blur else LIVE
         for source in sources:
             self.tracker.reset(source.name)
-            context = self.perception.context(config.settings.changed(config.sequences.get(source.name, {})))
+            context = self.perception.context(config.settings.changed(config.sequences.get(source.name, {})), pace=looks)
             camera, before = self.site.camera(source.name), (used or {}).get(source.name, Used())
             self.followed[source.name] = Followed(source, context, pace, camera, before)
             source.start(self._news)
@@ -195,7 +199,15 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         if not (arrivals := self._gather()):
             self._news.wait(0 if self.finished else _POLL)
             return
-        looked = {arrival.followed.source.name: (arrival, seen) for arrival, seen in self._look(arrivals)}
+        observed = self._look(arrivals)
+        looked = {arrival.followed.source.name: (arrival, seen) for arrival, seen in observed if seen.looked}
+        passed = [self._coasted(arrival) for arrival, seen in observed if not seen.looked]
+        for result in [*(self._step(looked) if looked else ()), *passed]:
+            self.followed[result.name].frames += 1
+            for sink in self.sinks:
+                sink.write(result)
+
+    def _step(self, looked: dict[str, tuple[_Arrival, Observation]]) -> list[FrameResult]:
         heeded = {name: _heeded(arrival.followed.camera, seen) for name, (arrival, seen) in looked.items()}
         with one_thread():
             tracked = self.tracker.update(
@@ -207,9 +219,21 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             if self.site.shared_ids:
                 results = self._with_shared_ids(results)
         for result in results:
-            self.followed[result.name].frames += 1
-            for sink in self.sinks:
-                sink.write(result)
+            if (followed := self.followed[result.name]).context.paced:
+                now, ids = result.frame.time * followed.pace, result.own_ids - followed.used.id
+                since = followed.latest[1].time if followed.latest else now
+                moving = np.asarray(self.tracker.velocity(result.name)) * (1, *[not result.seen.unchanged] * 2)
+                followed.latest = result, Coasting.of(result.tracks, ids, now, moving, result.seen.warp, since)
+        return results
+
+    def _coasted(self, arrival: _Arrival) -> FrameResult:
+        """Carry the last look's tracks on into a frame that the detector passed over."""
+        followed, frame, pixels = arrival
+        assert followed.latest is not None
+        (result, coasting), ground = followed.latest, followed.camera.ground
+        tracks, frame = coasting.at(frame.time * followed.pace), frame._replace(number=frame.number + followed.used.frame)
+        places = ground.places(tracks[:, Reported.BOX]) if ground else None
+        return result._replace(frame=frame, pixels=pixels, tracks=tracks, ended=(), places=places)
 
     def _result(
         self, arrival: _Arrival, seen: Observation, tracks: np.ndarray, heeded: np.ndarray | None
@@ -271,7 +295,8 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         if rate and (reconnected or abs(rate / (followed.frame_rate or rate) - 1) > _RATE_DRIFT):
             followed.frame_rate = rate
             self.tracker.set(name, **config.changes_for(name, rate))
-        if frame.rate_known and self.options.stride is None:
+            followed.context.set_timing(rate / followed.pace, self.options.stride or 1)
+        if frame.rate_known and self.options.stride is None and not followed.context.paced:
             if frame.number < followed.next_number:
                 return None
             followed.next_number = frame.number + self.perception.stride_for(followed.frame_rate)

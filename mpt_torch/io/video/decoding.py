@@ -36,6 +36,7 @@ def decode_frames(
     skip_damaged: bool = False,
     threads: int = 1,
     log: ReadLog | None = None,
+    device: str = "cpu",
 ) -> Generator[Frame, None, None]:
     """Frames 1, 1 + stride, ... of a video, a recording or a folder of images, upright and all of one size.
 
@@ -49,6 +50,7 @@ def decode_frames(
         skip_damaged: leave out the frames that are damaged, and go on.
         threads: that may decode a video. They change no pixel.
         log: is told of the gaps that damage leaves, and of the last frame.
+        device: a CUDA device decodes a video itself, as far as it can.
 
     Raises:
         ValueError: the file is unreadable, truncated, damaged or too large. Damage is met when its frame is.
@@ -64,13 +66,14 @@ def decode_frames(
                 log.last_number, log.last_time = piece.last_frame, piece.end - piece.seconds / piece.length
                 continue
             place = (start, bookmark) if start >= piece.first_frame else (piece.first_frame, None)
-            for frame in _decode_piece(piece, *place, span, log, skip_damaged=skip_damaged, threads=threads):
+            reading = {"skip_damaged": skip_damaged, "threads": threads, "device": device}
+            for frame in _decode_piece(piece, *place, span, log, **reading):
                 if (frame.number - 1) % stride == 0:
                     yield frame if path.size is None else _at_size(frame, path.size)
     elif path.is_dir():
         yield from decode_pictures(path, stride, start, frame_rate or DEFAULT_FRAME_RATE, span, skip_damaged, log)
     else:
-        yield from decode_video(path, stride, start, bookmark, span, skip_damaged, threads, log, frame_rate)
+        yield from decode_video(path, stride, start, bookmark, span, skip_damaged, threads, log, frame_rate, device)
 
 
 def _decode_piece(
@@ -95,6 +98,7 @@ def _decode_piece(
             log.last_number, log.last_time = number, time
             if not span.is_ahead(time):
                 yield frame._replace(number=number, time=time)
+    log.on_gpu, log.gpu_failure = log.on_gpu or own.on_gpu, log.gpu_failure or own.gpu_failure
     for first, last, begins, ends in own.gaps:
         if last is None and first + shift > piece.last_frame:  # the file's lost end is a hole like any other
             continue
