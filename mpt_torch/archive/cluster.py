@@ -190,6 +190,7 @@ class _Dispatcher:
         for outcome in report.outcomes:
             self.tally.conclude(outcome)
         self.tally.spend(report.seconds)
+        self.tally.looks += report.looks
         for description in report.descriptions:
             self.tally.describe(description)
         if report.device_failure:

@@ -14,6 +14,7 @@ from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.messages import some_of
 from mpt_torch.system.stages import current_stage, duration, percent
 from mpt_torch.system.terminal import logging_progress, say
+from mpt_torch.vision.looking import describe_looks
 
 _MOST_NOTES = 10  # of one source
 
@@ -113,6 +114,8 @@ class Display(Tally):
             say(f"note: {note}")
         for description in self.descriptions:
             say(f"used: {description}")
+        if self.looks:
+            say(describe_looks(self.looks))
         if total := sum(self.seconds.values()):
             spent = ((stage, seconds) for stage, seconds in self.seconds.items() if seconds >= total / 2000)
             say("time: " + ", ".join(f"{stage} {seconds / total:.1%}" for stage, seconds in spent))

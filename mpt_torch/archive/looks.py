@@ -63,7 +63,11 @@ def fill_between(
         rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))][len(latest) :]
         latest = rows[rows[:, FRAME] == rows[-1, FRAME]]
         yield rows
-    after = np.arange(looks[-1] + 1, min(end, looks[-1] + most) + 1) if len(latest) and latest[0, FRAME] == looks[-1] else []
+    after = (
+        np.arange(looks[-1] + 1, min(end, looks[-1] + most) + 1)
+        if len(latest) and latest[0, FRAME] == looks[-1]
+        else []
+    )
     held = np.tile(latest, (len(after), 1))
     held[:, FRAME], held[:, SOURCE] = np.repeat(after, len(latest)), -1
     yield held

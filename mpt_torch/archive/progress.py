@@ -1,6 +1,7 @@
 """What has become of a job's sources so far, and how long the rest will take."""
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -50,6 +51,7 @@ class Tally:
         self.descriptions: list[str] = []  # of the devices, engines and choices that were used, each once
         self.worker_stages: dict[str, str] = {}  # the long stage that each of a cluster's workers is in
         self.seconds = dict.fromkeys(STAGES, 0.0)
+        self.looks: Counter[str] = Counter()  # frames by how the detector looked at them
         self.total = self.frames = 0
         self.started = time.monotonic()
         self._origin = working_clock()

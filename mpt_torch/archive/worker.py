@@ -3,6 +3,7 @@
 import socket
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +20,6 @@ from mpt_torch.system.devices import DeviceLostError, choose_device
 from mpt_torch.system.replacing import HIDDEN
 from mpt_torch.system.stages import Stopwatch
 from mpt_torch.system.terminal import stage_status
-from mpt_torch.vision.looking import Account
 from mpt_torch.vision.perception import Perception
 
 _REPORT_EVERY = 1.0  # seconds
@@ -43,12 +43,13 @@ class Report(NamedTuple):
     seconds: dict[str, float]
     warnings: list[str]
     descriptions: list[str]
+    looks: Counter[str]
     device_failure: str | None  # which ended the share early, and leaves the worker of no use
 
 
 def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Tally, scale: float = 1) -> None:
     """Give each task its outcome in `tally`, in this process. `scale` is the whole job's size over theirs."""
-    perception.stopwatch, perception.account = Stopwatch(), Account()
+    perception.stopwatch, perception.looks = Stopwatch(), Counter()
     try:
         if job.render:
             from mpt_torch.archive.rendering import draw_finished  # only now, as it loads FFmpeg
@@ -57,12 +58,12 @@ def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Ta
         if tasks:
             Batcher(job, perception, tally, scale).run(tasks)
             tally.describe(perception.describe() or f"stored detections on {job.device}")
-            tally.describe(perception.account.describe())
     except Exception as error:  # from outside any one video's work, such as loading the networks
         raise_if_general(error, job.device)
         raise
     finally:
         tally.spend(perception.stopwatch.seconds)
+        tally.looks += perception.looks
 
 
 class _Abandoned(BaseException):
@@ -136,7 +137,7 @@ def run_share(version: str, order: Order) -> Report | None:
         except DeviceLostError as error:
             failure = f"on {host}, {error}"
     messages = [str(warning.message) for warning in caught]
-    return Report(list(relay.outcomes.values()), relay.seconds, messages, relay.descriptions, failure)
+    return Report(list(relay.outcomes.values()), relay.seconds, messages, relay.descriptions, relay.looks, failure)
 
 
 def _equipment(order: Order) -> tuple[str, Perception]:

@@ -10,14 +10,22 @@ from mpt_torch.cli.options import Device
 
 
 def command(
-    video: Annotated[Path | None, Argument(help="A video with people in it, to check the networks and the decoder too.")] = None,
+    video: Annotated[
+        Path | None, Argument(help="A video with people in it, to check the networks and the decoder too.")
+    ] = None,
     device: Device = "auto",
     compile: Annotated[bool, Option("--compile", help="Also check the compiled step, which takes minutes.")] = False,
     detector_weights: Annotated[Path | None, Option(help="As for mpt track.")] = None,
     reid_weights: Annotated[Path | None, Option(help="As for mpt track.")] = None,
 ) -> None:
     """Check a GPU against the CPU, and print a report to send with a bug."""
-    from mpt_torch.evaluation.device_checks import check_decoder, check_networks, describe_machine, run_checks, step_checks
+    from mpt_torch.evaluation.device_checks import (
+        check_decoder,
+        check_networks,
+        describe_machine,
+        run_checks,
+        step_checks,
+    )
     from mpt_torch.system.devices import choose_device
     from mpt_torch.system.messages import why_missing
     from mpt_torch.vision.networks import Networks

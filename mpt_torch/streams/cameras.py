@@ -13,6 +13,7 @@ from mpt_torch.streams.pipeline import LivePipeline, log
 from mpt_torch.streams.recording import Recorder
 from mpt_torch.system.devices import first_line
 from mpt_torch.system.terminal import hide_secrets
+from mpt_torch.vision.looking import describe_looks
 
 
 def addresses_of(site: Site) -> dict[str, Address]:
@@ -56,6 +57,8 @@ def track_live(
     for feed in feeds:
         log(f"{feed.name}: {followed[feed.name].frames} frames tracked, {feed.dropped} dropped to keep up")
     log(f"used: {pipeline.perception.describe()}")
+    if pipeline.perception.looks:
+        log(describe_looks(pipeline.perception.looks))
     if failed := [f"{name} ({first_line(source.error)})" for name, source in followed.items() if source.error]:
         raise ValueError(f"tracking failed for {', '.join(failed)}")
     if silent := [f"{feed.name} ({feed.failure or 'no answer'})" for feed in feeds if not followed[feed.name].frames]:

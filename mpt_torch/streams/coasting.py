@@ -16,7 +16,13 @@ class Coasting(NamedTuple):
 
     @classmethod
     def of(
-        cls, tracks: np.ndarray, ids: np.ndarray, time: float, velocities: np.ndarray, warp: np.ndarray | None, since: float
+        cls,
+        tracks: np.ndarray,
+        ids: np.ndarray,
+        time: float,
+        velocities: np.ndarray,
+        warp: np.ndarray | None,
+        since: float,
     ) -> "Coasting":
         """Note a look's `tracks`, whose `ids` `[K]` are those in the tracker's `velocities` `[N, 3]` id, vx, vy.
 

@@ -18,8 +18,8 @@ from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
 from mpt_torch.ops.threads import one_thread
 from mpt_torch.sites.live import SharedIds
 from mpt_torch.sites.site_file import Camera, Site
-from mpt_torch.streams.journal import Used
 from mpt_torch.streams.coasting import Coasting
+from mpt_torch.streams.journal import Used
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import first_line, raise_if_device_lost, step_device
@@ -159,7 +159,9 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         config, looks = self.options.config, None if self.options.stride or self.options.blur else LIVE
         for source in sources:
             self.tracker.reset(source.name)
-            context = self.perception.context(config.settings.changed(config.sequences.get(source.name, {})), pace=looks)
+            context = self.perception.context(
+                config.settings.changed(config.sequences.get(source.name, {})), pace=looks
+            )
             camera, before = self.site.camera(source.name), (used or {}).get(source.name, Used())
             self.followed[source.name] = Followed(source, context, pace, camera, before)
             source.start(self._news)
@@ -231,7 +233,10 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         followed, frame, pixels = arrival
         assert followed.latest is not None
         (result, coasting), ground = followed.latest, followed.camera.ground
-        tracks, frame = coasting.at(frame.time * followed.pace), frame._replace(number=frame.number + followed.used.frame)
+        tracks, frame = (
+            coasting.at(frame.time * followed.pace),
+            frame._replace(number=frame.number + followed.used.frame),
+        )
         places = ground.places(tracks[:, Reported.BOX]) if ground else None
         return result._replace(frame=frame, pixels=pixels, tracks=tracks, ended=(), places=places)
 

@@ -84,7 +84,7 @@ def choose_device(name: str = "auto") -> DeviceChoice:
 
 
 def step_device(device: str, crowds: Iterable[int] = (), auto: bool = True) -> str:
-    """Where the step runs beside networks on `device`, which `auto` may have chosen, for `crowds` detections a frame."""
+    """Where the step runs, for `crowds` detections a frame, beside networks on a `device` that `auto` may choose."""
     is_small = auto and sum(crowd * (crowd + _LOST_TRACKS) for crowd in crowds) < _PAIRS_FOR_A_GPU
     return "cpu" if is_small or is_apple(device) else device
 

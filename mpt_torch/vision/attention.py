@@ -47,7 +47,7 @@ class Pace(NamedTuple):
     rest: float
 
 
-STORED, LIVE = Pace(0.3, 0.4), Pace(0.15, 0.0)  # the one is interpolated afterwards, and the other cannot be
+STORED, LIVE = Pace(0.21, 0.4), Pace(0.15, 0.0)  # the one is interpolated afterwards, and the other cannot be
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,14 @@ class Planner:
         whole_at = time if active.all() else state.whole_at
         due = self._after(time, min(frames, self._frames(_WATCH)) if still else frames)
         reference = with_cells(state.reference, thumbnail, active)
-        return plan, replace(state, reference=reference, time=time, due=due, changed_at=state.changed_at if still else time, whole_at=whole_at)
+        return plan, replace(
+            state,
+            reference=reference,
+            time=time,
+            due=due,
+            changed_at=state.changed_at if still else time,
+            whole_at=whole_at,
+        )
 
     def _doubted(self, state: Attention, plan: Plan, overview: Window, still: bool) -> tuple[Plan, Attention]:
         """Put a function to the tests of `trust.py`, with no more calls than it would get anyway."""
@@ -226,7 +233,7 @@ class Planner:
     def _closest(
         self, overview: Window, region: Region, choices: list[tuple[Region | None, float]], wanted: float
     ) -> list[Window]:
-        """Cover `region`, and as near the `wanted` scale as can be one of the `choices`: a part, and the most to pay."""
+        """Cover `region`, and near the `wanted` scale one of the `choices`: each a part, and the most to pay."""
         lens, size = self.lens, (overview.bottom, overview.right)
         coarse = lens.cover(region, size, overview.scale) if lens.free else [overview]
         if lens.cost(coarse) > _NEARLY_ALL * lens.cost([overview]):

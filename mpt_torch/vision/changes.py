@@ -20,7 +20,9 @@ def thumbnail_of(pixels: Pixels) -> np.ndarray:
     height, width = (max(round(side / reduction / CELL), 1) * CELL for side in size)
     if not isinstance(pixels, np.ndarray):
         return pixels.scaled(height, width)
-    planes = interpolate(torch.from_numpy(pixels).permute(2, 0, 1)[None], (height, width), mode="bilinear", antialias=True)
+    planes = interpolate(
+        torch.from_numpy(pixels).permute(2, 0, 1)[None], (height, width), mode="bilinear", antialias=True
+    )
     return planes[0].permute(1, 2, 0).contiguous().numpy()
 
 

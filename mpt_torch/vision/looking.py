@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -154,31 +154,26 @@ def _changed_share(boxes: np.ndarray, changed: np.ndarray, size: tuple[int, int]
     return (sums[y2, x2] - sums[y1, x2] - sums[y2, x1] + sums[y1, x1]) / np.maximum((x2 - x1) * (y2 - y1), 1)
 
 
-@dataclass
-class Account:
-    """Counts what the detector was shown, for the summary."""
+def kind_of(look: Look) -> str:
+    """Name what became of a frame, for `describe_looks`."""
+    plan, planner = look.plan, look.frame.video.planner
+    if look.after is None or planner is None:
+        return "whole"
+    if plan is None or not plan.windows:
+        return "unchanged" if look.after.idle else "between"
+    overview = planner.lens.whole(size_of(look.frame.pixels), planner.budget.overview)
+    return "closer" if plan.windows[-1].scale > overview.scale else "overview"
 
-    frames: Counter[str] = field(default_factory=Counter)
-    cost: float = 0.0  # in inputs of the size that the detector was trained at
 
-    def add(self, look: Look) -> None:
-        """Count a frame."""
-        plan, planner = look.plan, look.frame.video.planner
-        if look.after is None or planner is None:
-            self.frames["whole"] += 1
-        elif plan is None or not plan.windows:
-            self.frames["unchanged" if look.after.idle else "between"] += 1
-        else:
-            overview = planner.lens.whole(size_of(look.frame.pixels), planner.budget.overview)
-            self.frames["closer" if plan.windows[-1].scale > 1.01 * overview.scale else "whole"] += 1
-            self.cost += planner.lens.cost(plan.windows)
-
-    def describe(self) -> str:
-        """Say it in plain words; empty if the detector has seen no frame."""
-        counts = self.frames
-        looked, total = counts["whole"] + counts["closer"], counts.total()
-        words = f"looked at {looked:,} of {total:,} frames" if looked < total else "looked at every frame"
-        parts = [f"{words}, closely at {counts['closer']:,}" if counts["closer"] else words]
-        parts += [f"nothing had changed in {counts['unchanged']:,}"] * bool(counts["unchanged"])
-        parts += [f"filled in {counts['between']:,} from the frames nearby"] * bool(counts["between"])
-        return "; ".join(parts) if total else ""
+def describe_looks(kinds: Counter[str]) -> str:
+    """Say in plain words what the detector was shown, from the number of frames of each kind."""
+    looked = kinds["whole"] + kinds["overview"] + kinds["closer"]
+    if kinds["whole"] == kinds.total():
+        return f"looked at {looked:,} whole frames"
+    clauses = {
+        "closer": "zoomed in on {:,} to find small objects",
+        "unchanged": "skipped {:,} in which nothing had changed",
+        "between": "filled in {:,} from their neighbours",
+    }
+    said = [clause.format(kinds[kind]) for kind, clause in clauses.items() if kinds[kind]]
+    return ", ".join([f"looked at {looked:,} of {kinds.total():,} frames", *said])

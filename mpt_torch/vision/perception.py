@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from mpt_torch.tracking.settings import Settings, is_auto
 from mpt_torch.vision.attention import Pace, Planner
 from mpt_torch.vision.external.code import Code
 from mpt_torch.vision.images import keep_freed_frames
-from mpt_torch.vision.looking import Account, Look, conclude, plan_look, run_looks
+from mpt_torch.vision.looking import Look, conclude, kind_of, plan_look, run_looks
 from mpt_torch.vision.networks import Networks, load_detector, load_embedder
 from mpt_torch.vision.observations import Detector, Embedder, FrameInput, Observation, VideoContext
 from mpt_torch.vision.profiles import PROFILES
@@ -45,12 +46,13 @@ class Perception:
     networks: Networks
     device: str = "cpu"
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    looks: Counter[str] = field(default_factory=Counter)  # the frames so far, by `kind_of`
 
     def __post_init__(self) -> None:
         self.profile = PROFILES[self.networks.profile]
         self._device = torch.device("cpu" if self.networks.engine == "onnx" else self.device)
         self._choices: dict[str, None] = {}  # in the order in which they were made
-        self._turn, self.account = threading.Lock(), Account()
+        self._turn = threading.Lock()
         keep_freed_frames()
 
     @cached_property
@@ -237,7 +239,7 @@ class Perception:
             frame.video.view = view
         for look in looks:
             look.frame.video.attention = look.after
-            self.account.add(look)
+            self.looks[kind_of(look)] += 1
         for frame in frames:
             frame.video.selection = selections.get(id(frame.video), frame.video.selection)
             frame.video.standing = frame.seen

@@ -59,7 +59,9 @@ class Lens(NamedTuple):
         """Add up what the detector spends on `windows`."""
         if not self.free:
             return len(windows)
-        areas = (_padded((right - left) * at) * _padded((bottom - top) * at) for left, top, right, bottom, at in windows)
+        areas = (
+            _padded((right - left) * at) * _padded((bottom - top) * at) for left, top, right, bottom, at in windows
+        )
         return sum(areas) / math.prod(self.size) + _CALL * max(len(windows) - 1, 0)
 
     def cover(self, region: "Region | None", frame: tuple[int, int], scale: float) -> list[Window]:
@@ -94,7 +96,9 @@ class Region(NamedTuple):
     parts: list["Region"]
 
 
-def region_of(cells: np.ndarray, frame: tuple[int, int], row: int = 0, column: int = 0, *, cell: Box | None = None) -> Region | None:
+def region_of(
+    cells: np.ndarray, frame: tuple[int, int], row: int = 0, column: int = 0, *, cell: Box | None = None
+) -> Region | None:
     """Outline the marked `cells` `[rows, columns]` of a grid over a `frame`; None if there are none."""
     cell = cell or (frame[1] / cells.shape[1], frame[0] / cells.shape[0]) * 2
     rows, columns = np.flatnonzero(cells.any(1)), np.flatnonzero(cells.any(0))

@@ -153,7 +153,7 @@ class YoloxDetector(Detector):
         size = _size_of(frame)
         height, width = self.input_size(*size, scale)
         if isinstance(frame, Tensor):
-            planes = resize(frame.to(self.device), height, width, antialias=bool(scale and self.pixels))
+            planes = resize(frame.to(self.device), height, width, antialias=bool(self.pixels and scale and scale < 1))
         else:
             planes = torch.from_numpy(frame.scaled(height, width)).to(self.device).permute(2, 0, 1)
         # Padded only as far as the network needs, not to the full size: a wide frame takes 40% less time.

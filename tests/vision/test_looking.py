@@ -1,4 +1,4 @@
-"""The choice of looks, through `track_files` and `track_frames`, with a detector that sees only what is large enough."""
+"""The choice of looks, mostly with a detector that sees only what is large enough."""
 
 import json
 
@@ -154,7 +154,9 @@ def test_windows_hold_every_marked_cell_and_stay_in_the_frame(seed):
     height, width = random.integers(20, 200, 2) * 10
     cells, lens = random.random((10, 10)) < random.uniform(0.02, 0.3), Lens((320, 416), free=seed % 2 == 0)
     shown = np.zeros((height, width), bool)
-    for left, top, right, bottom, _ in lens.cover(region_of(cells, (height, width)), (height, width), random.uniform(0.3, 1.5)):
+    for left, top, right, bottom, _ in lens.cover(
+        region_of(cells, (height, width)), (height, width), random.uniform(0.3, 1.5)
+    ):
         assert 0 <= left < right <= width
         assert 0 <= top < bottom <= height
         shown[top:bottom, left:right] = True
@@ -173,7 +175,10 @@ def test_a_box_that_a_window_cuts_gives_way_and_keypoints_follow_theirs():
 
 def test_quick_objects_are_looked_at_more_often_and_small_ones_more_closely():
     def plan(side, speed):
-        planner, frames = Planner(Lens((416, 416), free=True), PROFILES["balanced"].budget, 30, STORED), texture(544, 976)
+        planner, frames = (
+            Planner(Lens((416, 416), free=True), PROFILES["balanced"].budget, 30, STORED),
+            texture(544, 976),
+        )
         boxes = [[[x, 200, x + side, 200 + side] for x in range(0, 700, 100)]]
         known = {"size": [544, 960], "surveys": boxes, "speed": speed, "surveyed_at": 0, "whole_at": 0}
         chosen, after = planner.plan(Attention(thumbnail_of(frames[:, :960]), **known), frames[:, 16:], 0)
