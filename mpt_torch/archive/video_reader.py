@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 
 from mpt_torch.archive.job import Job, Needs
 from mpt_torch.archive.looks import Looked, fill_between, postprocess_looks
+from mpt_torch.archive.stills import Stills
 from mpt_torch.archive.stored_reader import StoredReader
 from mpt_torch.archive.workspace import RIDER, Spools
 from mpt_torch.batch.clips import Clip
@@ -53,6 +55,7 @@ class VideoReader(StoredReader):
         self._frames: Generator[Frame, None, None] | None = None
         self._orders: deque[Future[tuple[list[Frame], bool]]] = deque()
         self._anticipate: Callable[[Pixels, float], None] | None = None
+        self._stills: Stills | None = None
         self._passed: list[tuple[int, float]] = []  # the numbers and times of the frames since the last look
 
     def open(self) -> None:
@@ -88,6 +91,8 @@ class VideoReader(StoredReader):
             elif job.stride is None:
                 self.stride = perception.stride_for(self.frame_rate)
                 self.fills_stride = self.stride > 1
+            if self.size and "link" in job.post and self.source.recording is None:
+                self._stills = Stills(spools, self.size, self._rate)
             context.set_timing(self._rate, self.stride)
         if context.embedding_dim:
             self.embedding_dim = context.embedding_dim
@@ -171,6 +176,8 @@ class VideoReader(StoredReader):
         if not seen.looked:
             self._passed.append((number, frame.time))
             return
+        if self._stills:
+            self._stills.offer(number, frame.pixels)
         if "looks" in spools:
             spools["looks"].append(np.array([[number, seen.unchanged]]))
         if self.last_frame < self.first_frame and self._span.start:
@@ -202,6 +209,8 @@ class VideoReader(StoredReader):
 
     def postprocess(self, tracks: np.ndarray, evidence: Evidence) -> np.ndarray:
         """Apply the job's post-processing to `tracks` `[R, 9]`, in the frames that were looked at."""
+        if self._stills:
+            evidence = replace(evidence, picture_of=self._stills.nearest)
         if (looks := self.spools.array("looks")) is None:
             return postprocess(torch.from_numpy(tracks), self.job.post, self.settings, evidence).numpy()
         frames, last = looks[:, Looked.FRAME], evidence.detections[:, Stored.FRAME].max(initial=tracks[-1, Track.FRAME])

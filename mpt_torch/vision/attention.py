@@ -34,7 +34,7 @@ _SURVEY_SECONDS, _SURVEY_SHARE = 1.5, 0.13  # the least time between two surveys
 _EARLY_SURVEY = 4  # times as often, while nothing is known
 _WHOLE_EVERY = 5.0  # seconds; a look at everything follows slow light, and finds what came too faintly to notice
 _WATCH = 0.1  # seconds between two comparisons of a picture that stands still
-_FAST = 0.75  # the quantile of the speeds that counts
+_JITTER = 0.02  # of its size, by which a box moves when its object does not
 _UNKNOWN_SPEED = 4.0  # sizes a second: a runner
 _MARGIN, _LEAST_MARGIN = 0.6, 0.03  # round a change, as a share of a large object's sides and of the frame's longer one
 _ROUNDING = 1e-3  # seconds
@@ -63,7 +63,7 @@ class Attention:
     surveyed_at: float = -math.inf
     survey_cost: float = 0.0
     surveys: list[list[list[float]]] = field(default_factory=list)  # the boxes of the last few that found any
-    speed: float | None = None  # of the quicker objects, in their sizes a second
+    speed: float | None = None  # of the objects that move, in their sizes a second
     marks: list[list[float]] | None = None  # boxes that a later look is to be compared with
     marked_at: float = -math.inf
     crops: bool | None = True  # whether the detector may get them; None until a function has been tried
@@ -295,7 +295,7 @@ def learn_motion(state: Attention, lesson: Lesson, boxes: np.ndarray) -> Attenti
         return replace(state, marks=None)
     centres, earlier = ((own[:, :2] + own[:, 2:]) / 2 for own in (boxes, before))
     shifts = np.linalg.norm(centres[:, None] - earlier, axis=2).min(1) / sizes_of(boxes)
-    speed = float(np.quantile(np.minimum(shifts, 1), _FAST)) / seconds
+    speed = float(np.clip(np.median(shifts) - _JITTER, 0, 1)) / seconds
     return replace(state, marks=None, speed=speed if state.speed is None else (speed + state.speed) / 2)
 
 

@@ -49,8 +49,8 @@ def times_in(path):
 @pytest.mark.parametrize("options", [(), ("--post", "none"), ("--preset", "imprasso")])
 def test_fast_looks_at_every_third_frame_and_gives_boxes_in_all(track, tmp_path, small_rounds, options):
     summary, tracks = track("--profile", "fast", *options)
-    assert "12 frames" in summary
-    assert all(words in summary for words in ("profile fast on cpu", "ONNX Runtime", "stride 3"))
+    assert ("looked at 12 whole frames" if "imprasso" in options else "looked at 12 of 36 frames") in summary
+    assert all(words in summary for words in ("profile fast on cpu", "ONNX Runtime"))
     assert frames_in(tracks) == list(range(1, FRAMES + 1))
     assert len(np.unique(tracks[:, :2], axis=0)) == len(tracks)
     frames, times = times_in(tmp_path / "out/walk.csv")
@@ -60,7 +60,8 @@ def test_fast_looks_at_every_third_frame_and_gives_boxes_in_all(track, tmp_path,
 def test_fast_embeds_only_on_request(track):
     cases = [(), ("--embed", "needed"), ("--set", "return_window=5")]
     summaries = [track("--profile", "fast", "--end", 0.2, *options)[0] for options in cases]
-    assert [("no embeddings" in own, "by need" in own) for own in summaries] == [(True, False), *[(False, True)] * 2]
+    assert ["appearance by osnet" in own for own in summaries] == [False, True, True]
+    assert "appearance not used" in summaries[0]
 
 
 def test_a_stride_of_the_users_overrides_the_profiles(track):

@@ -198,7 +198,7 @@ def test_the_built_in_detector_finds_distant_people_and_no_core_changes_a_box(sh
     video = encode(tmp_path / "far.mp4", frames, rate=10, preset="ultrafast")
     options = {"detector_weights": shared / "weights/yolox_nano_coco.pth", **PLAIN}
     chosen, whole = (track_files(video, look=look, **options)["far"] for look in ("auto", "all"))
-    assert len(chosen) >= 16 > 2 * len(whole)
+    assert sum(chosen["score"].to_numpy() > 0.6) >= 16 > 2 * sum(whole["score"].to_numpy() > 0.6)
     torch.set_num_threads(2)
     try:
         assert track_files(video, batch=2, **options)["far"] == chosen
