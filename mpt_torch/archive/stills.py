@@ -15,7 +15,9 @@ class Stills:
 
     def __init__(self, spools: Spools, size: tuple[int, int], frame_rate: float) -> None:
         self.size, self.frame_rate, scale = size, frame_rate, min(_LONGER_SIDE / max(size), 1)
-        self._pictures = spools.add("stills", *(max(round(side * scale), 1) for side in size), dtype=np.uint8, made=True)
+        self._pictures = spools.add(
+            "stills", *(max(round(side * scale), 1) for side in size), dtype=np.uint8, made=True
+        )
         self._frames = spools.add("still_frames", made=True)
 
     def offer(self, number: int, pixels: Pixels) -> None:
