@@ -36,7 +36,7 @@ class Mask:
 
     def moved(self, left: float, top: float, scale: ArrayLike) -> "Mask":
         """Give the mask with each x at x * scale + left. `scale` may be one for x and one for y."""
-        return Mask(self.patch, tuple((np.reshape(self.box, (2, 2)) * scale + (left, top)).flat))
+        return Mask(self.patch, tuple((np.reshape(self.box, (2, 2)) * np.asarray(scale) + (left, top)).ravel()))
 
     def paint(self, canvas: np.ndarray) -> None:
         """Set the object's pixels in `canvas` `[H, W]` bool, with bilinear interpolation."""

@@ -38,6 +38,8 @@ def test_mot_text_is_scored_by_the_classes_that_it_was_tracked_with(tmp_path):
     (tmp_path / "cam/gt/gt.txt").write_text(rows(1, 0, 2) + rows(2, 200, 1))
     lines = (f"{frame},{5 * frame},0,40,80,0.9,car\n" for frame in range(1, 11))
     (tmp_path / "cam.csv").write_text("frame,x,y,w,h,score,class\n" + "".join(lines))
-    track_files(tmp_path / "cam.csv", output=tmp_path / "out", preset="bytetrack", compile=False)
+    track_files(
+        tmp_path / "cam.csv", output=tmp_path / "out", format="mot", frame_rate=30, preset="bytetrack", compile=False
+    )
     scores = score_folders(tmp_path / "cam", tmp_path / "out/cam.txt")
     assert (scores["class/car"]["Recall"], scores["class/truck"]["Recall"]) == (100, 0)

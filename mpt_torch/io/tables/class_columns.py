@@ -24,8 +24,12 @@ def chunks_with_classes(
         yield from table.chunks(columns)
         return
     classes = Column(found["class"], words=(words := Vocabulary(table.path, reserved)))
-    classes.blank = 0 if table.begins_blank(found["class"]) else None  # supervision's, for a model without classes
+    classes.blank = np.nan if table.begins_blank(found["class"]) else None  # supervision's, for a model without any
     for rows in table.chunks([*columns, classes]):
+        if classes.blank is not None:
+            if not np.isnan(rows[:, -1]).all():
+                raise ValueError(f"{table.path}: the first row has no class, though others have one")
+            rows[:, -1] = 0
         names.update(words.names)
         yield rows
     if "class name" in found and not words.names:

@@ -148,7 +148,11 @@ def _delimiter(lines: list[str]) -> str:
         numbers = [sum(bool(readings(cell)) for cell in row) for row in rows]
         rich = [row for row, count in zip(rows, numbers, strict=True) if count > 2]
         if delimiter == "\t" and rich:  # tabs are either cells, which may hold spaces, or only line things up
-            cells = len(set(map(len, rich))) == 1 and all(" " not in cell or readings(cell) for cell in rich[-1])
+            spaced = [
+                cell for cell in rich[-1] if " " in cell and not readings(cell)
+            ]  # names, dates, or several numbers
+            cells = all(":" in cell or not any(map(readings, cell.split())) for cell in spaced)
+            cells &= bool(spaced) or len(set(map(len, rich))) == 1
             return (2 * sum(numbers) if cells else sum(numbers) - any("" in row for row in rich)), 0
         whole = sum(count for row, count in zip(rows, numbers, strict=True) if 2 * count > len(row) - row.count(""))
         return whole, 0 if whole or delimiter == " " else max(map(len, rows), default=0)

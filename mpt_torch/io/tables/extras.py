@@ -3,12 +3,13 @@
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
+from mpt_torch.io.tables.columns import find_columns, header_of
 from mpt_torch.io.tables.reading import Column, Table
 
 
@@ -38,11 +39,17 @@ def with_csv_extras(text: bytes, extras: Mapping[str, np.ndarray]) -> bytes:
     return b"".join(b",".join(cells) + b"\n" for cells in zip(text.splitlines(), *columns, strict=True))
 
 
-def read_column(table: Table, index: int) -> np.ndarray:
-    """Read a column as `[rows, ...]`, with NaN for what is empty."""
-    name, parts = table.header[index], []
-    if table.layout.first_row:
-        return np.concatenate([np.zeros(0), *(rows[:, 0] for rows in table.chunks([Column(index, blank=np.nan)]))])
+def read_columns(table: Table, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Read those of the columns `names` that a table has, each as `[rows, ...]` with NaN for what is empty."""
+    header = ["_".join(name.lower().split()) for name in header_of(table)]
+    return {name: _read_column(table, header.index(name.lower()), name) for name in names if name.lower() in header}
+
+
+def _read_column(table: Table, index: int, name: str) -> np.ndarray:
+    parts: list[np.ndarray] = []
+    if table.layout.first_row:  # without its frame, a row of empty cells would count
+        columns = [Column(index, blank=np.nan), Column(find_columns(table, ("frame",))[0]["frame"])]
+        return np.concatenate([np.zeros(0), *(rows[:, 0] for rows in table.chunks(columns))])
     cells = table.cells(index)
     try:
         while chunk := list(islice(cells, 4096)):

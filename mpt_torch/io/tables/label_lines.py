@@ -59,8 +59,8 @@ def _are_poses(lines: Sequence[np.ndarray], step: int) -> bool:
     points = table[:, 4:].reshape(len(lines), count, step)[..., :2]
     given = points.any(2) & (points < 1).all(2)  # a hidden keypoint is at 0, 0, and a last pair may end in an id
     offsets = points - table[:, None, :2]
-    inside = (np.abs(offsets) <= _SLACK * table[:, None, 2:4]).all(2)
-    if inside[given].sum() < 0.9 * given.sum():
+    inside = np.abs(offsets) <= _SLACK * table[:, None, 2:4]
+    if inside[given].all(1).sum() < 0.9 * given.sum():
         return False
     # An outline's first point, read as a centre, is at the edge of the others and not among them.
     sides = [(given[..., None] & (sign * offsets > 0)).any(1).all(1) for sign in (1, -1)]

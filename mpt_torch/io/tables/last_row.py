@@ -5,7 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
-_FRACTION = re.compile(r"-?\d+\.(\d+)")
+_OUR_NUMBER = re.compile(r"-?\d+\.\d{3}")  # at the end of a row
 _OUR_HEADER = "frame,time,id,class,x1,"
 
 
@@ -43,7 +43,7 @@ def _is_cut(last: str, before: list[str], path: Path, first_line: str) -> bool:
     above = {line.rpartition(",")[2] for line in before[-1000:] if line[:1].isdigit()}
     if cells[-1] in above:
         return False
-    digits = {len(found[1]) if (found := _FRACTION.fullmatch(cell)) else 0 for cell in above - {""}}
-    if len(digits) == 1 and (needed := digits.pop()):
-        return len(cells[-1].partition(".")[2]) < needed
-    return cells[-1] in ("", "-") or any(cell.startswith(cells[-1]) for cell in above)
+    if first_line.rstrip().endswith(",class_name"):
+        return any(cell.startswith(cells[-1]) for cell in above)
+    as_written = any(above) and all(map(_OUR_NUMBER.fullmatch, above - {""}))
+    return cells[-1] in ("", "-") or (as_written and not _OUR_NUMBER.fullmatch(cells[-1]))

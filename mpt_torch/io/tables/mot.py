@@ -11,7 +11,7 @@ import numpy as np
 from mpt_torch.io.tables.class_columns import chunks_with_classes
 from mpt_torch.io.tables.columns import find_columns, header_of, to_corners
 from mpt_torch.io.tables.cvat import read_cvat
-from mpt_torch.io.tables.extras import read_column
+from mpt_torch.io.tables.extras import read_columns
 from mpt_torch.io.tables.reading import Column, Table, open_table
 from mpt_torch.io.tables.times import in_seconds, row_times, stated_unit
 from mpt_torch.system.text import one_line
@@ -145,8 +145,7 @@ def read_extras(path: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
     """Read those of the columns `names` that a result has, each `[rows, ...]` in the order of `read_result`."""
     if path.suffix.lower() == ".xml":
         return {}
-    table = open_table(path, may_be_cut=True)
-    return {name: read_column(table, table.header.index(name)) for name in names if name in table.header}
+    return read_columns(open_table(path, may_be_cut=True), names)
 
 
 def read_tracks(path: Path) -> np.ndarray:

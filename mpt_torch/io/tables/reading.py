@@ -101,7 +101,7 @@ def open_table(path: Path, min_numbers: int = 3, may_be_cut: bool = False) -> Ta
             names = file.schema_arrow.names
         return Table(path, [names], len(names))
     if path.suffix.lower() == ".json":
-        names = list(first_object(path) or next(iter(_listed(path)), ()))
+        names = list(first_object(path) or next(iter(_listed(path)), {}))
         return Table(path, [names] if names else [], len(names))
     if path.suffix.lower() == ".jsonl":
         with open_text(path) as file:

@@ -17,13 +17,16 @@ _UNITS = {
     "nanoseconds": (1e9, "ns nsec nanos nanoseconds"),
     "minutes": (1 / 60, "min mins minutes"),
     "hours": (1 / 3600, "h hours"),
+    "days": (1 / _DAY, "days"),
 }
 _FRACTIONS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
 _LATEST = 1e11  # Unix seconds; in milliseconds it is the year 1973
 _SLOWEST = 4  # seconds from frame to frame; in milliseconds it is 250 frames a second
+_SPREADSHEET_DAYS = range(25_569, 73_051)  # the years 1970 to 2099
 _CLOCK = re.compile(r"(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AP]M)?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.:](\d\d?)[-/.:](\d\d?)[ T_,]+(.+)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)[ T,]+(.+)")
+_MONTH_BY_NAME = re.compile(r"[^:]*[^\W\d]{3}[^:]* (\d\d?:.+)")
 
 
 @lru_cache(maxsize=1024)
@@ -33,7 +36,7 @@ def written_time(cell: str) -> float:
     try:
         if found := _YEAR_LAST.fullmatch(cell):
             if found[2] != "." or len(found[4]) < 4:  # 01/03 may be in January or in March
-                return _time_of_day(found[5])
+                return _time_of_day(found[5], "hours")
             cell = f"{found[4]}-{found[3]}-{found[1]} {found[5]}"
         if found := _YEAR_FIRST.fullmatch(cell):
             day = f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}"
@@ -41,6 +44,8 @@ def written_time(cell: str) -> float:
                 return datetime.fromisoformat(f"{day} {found[4]}").timestamp()
             minute = datetime.fromisoformat(f"{day} {seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}")
             return minute.timestamp() + seconds % 60
+        if found := _MONTH_BY_NAME.fullmatch(cell):
+            return _time_of_day(found[1], "hours")
         return datetime.fromisoformat(cell).timestamp() if "T" in cell else _time_of_day(cell)
     except (ValueError, OverflowError, OSError):
         return math.nan
@@ -89,6 +94,10 @@ def row_times(times: np.ndarray, frames: np.ndarray, unit: str | None, path: Pat
 
 def _likely_unit(latest: float, step: float, path: Path) -> str:
     """Tell the unit by the size of a Unix time, or else by the `step` from one frame to the next."""
+    if int(latest) in _SPREADSHEET_DAYS and 0 < step < 1e-4:
+        message = f"{path}: its times were read as days, as spreadsheets count them; if not, name the column `time (s)`"
+        warnings.warn(message, stacklevel=3)
+        return "days"
     size, limit = (latest, _LATEST) if latest > 1e9 else (step, _SLOWEST)
     unit = next((unit for unit in _FRACTIONS if size / _UNITS[unit][0] < limit), "seconds")
     if unit != "seconds" and limit == _SLOWEST:

@@ -120,7 +120,7 @@ def _distinct_rotated(corners: np.ndarray, labels: np.ndarray, max_iou: float) -
     offsets = corners - means[:, None]
     covariances = offsets.transpose(0, 2, 1) @ offsets / 12 + 1e-6 * np.eye(2)
     volumes = np.linalg.slogdet(covariances)[1]
-    waiting, kept = np.arange(len(corners)), []
+    waiting, kept = np.arange(len(corners)), list[int]()
     while len(waiting) and len(kept) < _MOST_DETECTIONS:
         kept.append(best := waiting[0])
         waiting = waiting[1:]

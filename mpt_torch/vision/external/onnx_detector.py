@@ -194,9 +194,10 @@ class OnnxDetector(Detector):
             rows[:, Detected.BOX] = (rows[:, Detected.BOX] - own.offset) / own.scale
             if self._layout.clips:
                 rows[:, Detected.BOX] = rows[:, Detected.BOX].clip(0, [frame.shape[1], frame.shape[0]] * 2)
-            extras = moved(seen.extras, *(-own.offset / own.scale)[:2], 1 / own.scale[:2])
+            left, top = -own.offset[:2] / own.scale[:2]
+            extras = moved(seen.extras, left, top, 1 / own.scale[:2])
             seen = Observation(rows.astype(np.float32).astype(np.float64), extras)
-            found.append(seen[(rows[:, 2:4] > rows[:, :2]).all(1)])
+            found.append(seen[np.flatnonzero((rows[:, 2:4] > rows[:, :2]).all(1))])
         return found
 
 

@@ -23,7 +23,8 @@ def are_whole(column: np.ndarray) -> bool:
 def are_corners(table: np.ndarray) -> bool:
     """Whether nearly every box's second point lies beyond its first. Most sizes are less than their centres."""
     boxes = table[table[:, :4].any(1), :4]
-    return len(boxes) >= _FEWEST and not are_shares(boxes) and np.mean((boxes[:, 2:] > boxes[:, :2]).all(1)) > 0.95
+    ordered = np.count_nonzero((boxes[:, 2:] > boxes[:, :2]).all(1))
+    return len(boxes) >= _FEWEST and not are_shares(boxes) and bool(ordered > 0.95 * len(boxes))
 
 
 def kind_of_logits(logits: np.ndarray) -> str | None:

@@ -46,6 +46,7 @@ def moments(pattern):
         ("Time", moments("%Y-%m-%dt%H:%M:%S.%f+01:00")),
         ("time", moments("%d.%m.%Y %H:%M:%S.%f")),
         ("time", moments("%m/%d/%Y %I:%M:%S.%f %p")),
+        ("time", moments("%b %d %Y %H:%M:%S.%f")),
         ("time", moments("%H:%M:%S.%f")),
     ],
 )
@@ -70,6 +71,8 @@ def test_what_is_assumed_of_times_is_said(tmp_path):
     with pytest.warns(UserWarning, match="3 of its rows have no time"):
         cells = ["" if index in (0, 7, 39) else own for index, own in enumerate(SECONDS)]
         np.testing.assert_allclose(timed(path, "time", cells), SECONDS, atol=1e-9)
+    with pytest.warns(UserWarning, match="read as days"):
+        np.testing.assert_allclose(np.diff(timed(path, "time", 45_730 + SECONDS / 86_400)), 0.1, atol=1e-5)
     with pytest.warns(UserWarning, match="cannot be read as times"):
         assert timed(path, "time", ["noon"] * 5) is None
     write_tracks(path, np.array([[1, 1, 0, 0, 9, 9, 1], [2, 1, 0, 0, 9, 9, 1]]), "csv", np.array([0, 60]))
@@ -80,6 +83,15 @@ def test_what_is_assumed_of_times_is_said(tmp_path):
 def test_a_row_may_lack_its_id(tmp_path, nothing):
     (path := tmp_path / "a.csv").write_text(f"frame,track_id,x1,y1,x2,y2\n1,{nothing},1,2,8,9\n2,4.0,1,2,8,9\n")
     assert mot.read_result(path).tracks[:, 1].tolist() == [-1, 4]
+
+
+def test_a_result_that_a_spreadsheet_saved_keeps_its_rows_and_its_metres(tmp_path):
+    rows = ["1\t2025-03-01 08:00:00\t\t1\t2\t8\t9\t0.5", "\t" * 7, "2\t2025-03-01 08:00:01\t4\t1\t2\t8\t9\t"]
+    (path := tmp_path / "a.csv").write_text("\n".join(["frame\ttime\tid\tx1\ty1\tx2\ty2\tX_M", *rows, ""]))
+    assert np.diff(mot.read_result(path).times) == [1]
+    np.testing.assert_array_equal(mot.read_extras(path, ["x_m"])["x_m"], [0.5, np.nan])
+    path.write_text("frame,time,id,class,x1,y1,x2,y2,score\n1,,1,0,1,2,8,9,0.85\n2,,1,0,1,2,8,9,0.8")
+    assert mot.read_tracks(path)[:, 6].tolist() == [0.85, 0.8]
 
 
 def test_a_class_name_is_no_formula_and_reads_back(tmp_path):
