@@ -99,7 +99,7 @@ def kills(folder: Path, times: int = 20) -> None:
         raise SystemExit(1)
 
 
-def soak(folder: Path, minutes: int = 20) -> None:
+def soak(folder: Path, minutes: int) -> None:
     """Follow 16 cameras, of which four fail in turn, while their state, pictures and events are asked for."""
     chance, delays, last = random.Random(0), [], 0
     with ExitStack() as stack:
@@ -246,14 +246,17 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--video", type=Path, help="for capacity: a fixed camera's view of people")
     parser.add_argument("--seconds", type=float, default=150, help="for capacity: no step begins after these")
+    parser.add_argument("--minutes", type=int, default=20, help="for soak")
     arguments, flags = parser.parse_known_args()
     if (arguments.trial == "capacity") != bool(arguments.video) or (flags and not arguments.video):
         parser.error("capacity needs --video, and only capacity takes that and the options of mpt serve")
     arguments.folder.mkdir(parents=True)
     if arguments.trial == "capacity":
         capacity(arguments.folder, arguments.video, flags, arguments.seconds)
+    elif arguments.trial == "soak":
+        soak(arguments.folder, arguments.minutes)
     else:
-        {"kills": kills, "soak": soak, "week": week}[arguments.trial](arguments.folder)  # type: ignore[operator]
+        (kills if arguments.trial == "kills" else week)(arguments.folder)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`mpt serve`."""
 
 import os
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from typer import Argument, Context, Option
 from mpt_torch.cli.jobs import stopped_by_signals
 from mpt_torch.cli.options import Output, chosen_device, tracking_options, typed_options
 from mpt_torch.options import RESULTS, declared
-from mpt_torch.system.terminal import stamp_lines
+from mpt_torch.system.terminal import log, stamp_lines
 
 _SERVICE = "Service"
 _NOT_LIVE = {name for name, (_, flag, _) in declared().items() if flag.stored_only} - {"batch"}
@@ -59,20 +60,17 @@ def command(
             'mpt serve needs the extra `serve`; in the project\'s folder, run: pip install ".[serve]"'
         ) from None
     from mpt_torch.streams.options import TrackOptions
-    from mpt_torch.streams.pipeline import log
 
-    plan_file = PlanFile(file.expanduser())
-    given = plan_file.plan.site.options(typed_options(options, context) | {"blur": blur or None})
-    chosen = TrackOptions.of(
-        {name: given[name] for name in given.keys() - (_NOT_LIVE - {"blur"})}, output, lasting=False
-    )
-    with bound_socket(host, port) as listener, stamp_lines(), stopped_by_signals() as stop:
-        with (
-            Service(plan_file, replace(chosen, device=chosen_device(chosen.device))) as service,
-            serving(service, listener, token),
-        ):
-            log(f"used: {service.pipeline.perception.describe()}")
-            log(f"serving http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/")
-            while not stop.is_set():
-                service.tick()
-        log("stopped")
+    with ExitStack() as stack:
+        stack.enter_context(stamp_lines())
+        plan_file = PlanFile(file.expanduser())
+        given = plan_file.plan.site.options(typed_options(options, context) | {"blur": blur or None})
+        chosen = TrackOptions.of({name: given[name] for name in given.keys() & {*options, "blur"}}, output, False)
+        listener, stop = stack.enter_context(bound_socket(host, port)), stack.enter_context(stopped_by_signals())
+        service = stack.enter_context(Service(plan_file, replace(chosen, device=chosen_device(chosen.device))))
+        stack.enter_context(serving(service, listener, token))
+        log(f"used: {service.pipeline.perception.describe()}")
+        log(f"serving http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/")
+        while not stop.is_set():
+            service.tick()
+        log("stopping")

@@ -17,7 +17,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from mpt_torch import __version__
 from mpt_torch.service.events import EventLog
-from mpt_torch.streams.pipeline import log
+from mpt_torch.system.terminal import log
 
 # Takes events as numbers and JSON, and yields each number once the receiver has confirmed it.
 Send = Callable[[Sequence[tuple[int, str]]], Iterator[int]]

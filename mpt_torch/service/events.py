@@ -11,7 +11,7 @@ from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import Any
 
-from mpt_torch.streams.pipeline import log
+from mpt_torch.system.terminal import log
 
 Event = dict[str, Any]
 Tally = Counter[tuple[str, str, str | None, str | None]]  # by source, kind, name and direction

@@ -7,9 +7,8 @@ from mpt_torch.io.video.addresses import Address
 from mpt_torch.service.delivery import Receiver
 from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.cameras import addresses_of
-from mpt_torch.streams.pipeline import log
 from mpt_torch.system.messages import explain
-from mpt_torch.system.terminal import hide_secrets, without_secrets
+from mpt_torch.system.terminal import hide_secrets, log, without_secrets
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from mpt_torch.service.plan import Plan, PlanFile
 from mpt_torch.service.watch import Watch, Watches
 from mpt_torch.streams.journal import SERVED, exclusive
 from mpt_torch.streams.options import TrackOptions
-from mpt_torch.streams.pipeline import LivePipeline, log
+from mpt_torch.streams.pipeline import LivePipeline
 from mpt_torch.streams.recording import Recorder
 from mpt_torch.system.devices import first_line
 from mpt_torch.system.messages import explain
-from mpt_torch.system.terminal import without_secrets
+from mpt_torch.system.terminal import log, without_secrets
 
 EVENTS = "events.sqlite"
 _CHECK_EVERY = 0.25  # seconds

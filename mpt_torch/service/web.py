@@ -27,7 +27,7 @@ from mpt_torch.service.watch import Watch
 from mpt_torch.sites.events.crossings import directions_of
 from mpt_torch.sites.regions import MAX_CORNERS
 from mpt_torch.sites.site_file import Camera, Site
-from mpt_torch.streams.pipeline import log
+from mpt_torch.system.terminal import log
 
 MOST_EVENTS, MOST_CONNECTIONS = 10_000, 200
 _STUCK = 60.0  # seconds without a tick

@@ -9,10 +9,10 @@ from mpt_torch.io.video.addresses import Address, named_address, parse_addresses
 from mpt_torch.io.video.feeds import Feed, Timeouts
 from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.options import TrackOptions
-from mpt_torch.streams.pipeline import LivePipeline, log
+from mpt_torch.streams.pipeline import LivePipeline
 from mpt_torch.streams.recording import Recorder
 from mpt_torch.system.devices import first_line
-from mpt_torch.system.terminal import hide_secrets
+from mpt_torch.system.terminal import hide_secrets, log
 from mpt_torch.vision.looking import describe_looks
 
 

@@ -18,6 +18,7 @@ from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Frame, LiveFrame, Span
 from mpt_torch.sites.site_file import Site, read_site
 from mpt_torch.streams.options import STORED_ONLY, PathLike, TrackOptions, check_keywords
 from mpt_torch.system.devices import choose_device
+from mpt_torch.system.terminal import log
 from mpt_torch.vision.extras import with_whole_masks
 
 if TYPE_CHECKING:
@@ -186,7 +187,6 @@ def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) ->
 
 def _from_camera(options: TrackOptions, site: Site, address: Address) -> Generator[TrackedFrame, None, None]:
     from mpt_torch.io.video.feeds import Feed, Timeouts
-    from mpt_torch.streams.pipeline import log
 
     feed = Feed(address, log, options.stride or 1, timeouts := Timeouts())
     if not (

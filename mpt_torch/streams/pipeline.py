@@ -1,10 +1,9 @@
 """The live pipeline: frames from sources that come and go, through the networks and the tracker, to sinks."""
 
-import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,7 +13,7 @@ import torch
 from PIL import Image
 
 from mpt_torch.io.video.blurring import blur_boxes
-from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of
+from mpt_torch.io.video.frames import LiveFrame, Pixels, rgb_of, size_of
 from mpt_torch.ops.threads import one_thread
 from mpt_torch.sites.live import SharedIds
 from mpt_torch.sites.site_file import Camera, Site
@@ -23,6 +22,7 @@ from mpt_torch.streams.journal import Used
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.streams.options import TrackOptions
 from mpt_torch.system.devices import first_line, raise_if_device_lost, step_device
+from mpt_torch.system.terminal import log
 from mpt_torch.tracking.columns import Detected, Reported
 from mpt_torch.tracking.detections import Detections, with_predictions
 from mpt_torch.vision.attention import LIVE
@@ -33,12 +33,6 @@ _USUAL_CROWD = 30  # detections in a frame, for the choice of the tracker's devi
 _RATE_DRIFT = 0.1  # a measured frame rate is taken anew once it has moved by this share
 _FRAMES_AT_ONCE = 16
 _POLL = 0.1  # seconds that a tick waits for a frame
-
-
-def log(message: str) -> None:
-    """Tell the user what happens to a live source."""
-    with suppress(OSError):  # a closed terminal or a full log must not stop the cameras
-        sys.stderr.write(f"{message}\n")  # in one piece, as threads share it
 
 
 class FrameSource(Protocol):
@@ -71,7 +65,7 @@ class FrameResult(NamedTuple):
     @property
     def size(self) -> tuple[int, int]:
         """The frame's height and width."""
-        return _size_of(self.pixels)
+        return size_of(self.pixels)
 
     @property
     def extras(self) -> dict[str, np.ndarray]:
@@ -310,7 +304,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
         except (ValueError, av.FFmpegError) as error:
             log(f"{name}: frame {frame.number} is left out: {error}")
             return None
-        if followed.size != (size := _size_of(pixels)):
+        if followed.size != (size := size_of(pixels)):
             followed.size = size
             self.tracker.set(name, **config.changes_for(name, None, size))
         return pixels
@@ -330,10 +324,6 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
                 log(f"{followed.source.name}: stopped at frame {frame.number}: {first_line(error)}")
                 return []
         return [pair for arrival in arrivals for pair in self._look([arrival])]
-
-
-def _size_of(pixels: Pixels) -> tuple[int, int]:
-    return (pixels.shape[0], pixels.shape[1]) if isinstance(pixels, np.ndarray) else pixels.size
 
 
 def _heeded(camera: Camera, seen: Observation) -> np.ndarray | None:

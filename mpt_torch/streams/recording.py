@@ -13,7 +13,7 @@ from PIL import Image
 
 from mpt_torch.streams.journal import COUNTERS, PARTS, SERVED, STILL, TRACKED, Journal, Used, folder_name, read_used
 from mpt_torch.streams.parts import Rows, expire_parts, join_parts, write_part
-from mpt_torch.streams.pipeline import FrameResult, log
+from mpt_torch.streams.pipeline import FrameResult
 from mpt_torch.streams.result_files import (
     TextFile,
     drop_moved_parts,
@@ -24,6 +24,7 @@ from mpt_torch.streams.result_files import (
 )
 from mpt_torch.streams.stored_cameras import BLURRED, OUTAGE, StoredCamera, find_cameras, has_results
 from mpt_torch.system.atomic import atomic_path
+from mpt_torch.system.terminal import log
 from mpt_torch.tracking.columns import Reported, as_track_rows
 
 SAVE_EVERY, TIDY_EVERY = 2.0, 30.0  # seconds

@@ -144,7 +144,7 @@ def first_row(path: Path) -> str | None:
         if path.suffix == SUFFIXES["csv"]:
             file.readline(_LONGEST_ROW)
         line = file.readline(_LONGEST_ROW)
-    return line.decode(errors="replace").strip() if line.endswith(b"\n") else None
+    return line.decode("utf-8-sig", "replace").strip() if line.endswith(b"\n") else None
 
 
 def is_written_by(camera: Description, path: Path) -> bool:

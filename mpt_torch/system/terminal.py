@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import Any, TextIO
 
@@ -27,6 +27,12 @@ def say(line: str, stream: TextIO | None = None) -> None:
     stream.flush()
 
 
+def log(message: str) -> None:
+    """Tell the user what happens to a live source or in the service."""
+    with suppress(OSError):  # a closed terminal or a full log must not stop the cameras
+        say(message, sys.stderr)
+
+
 def stage_status() -> str | None:
     """The long stage that this process is in, if any."""
     return str(own) if (own := current_stage(_LONG)) else None
@@ -37,7 +43,7 @@ def logging_progress(status: Callable[[], str | None] = stage_status) -> Iterato
     """Print `status()` to standard error now and then during the block, and whenever a long stage has begun."""
     ended = threading.Event()
 
-    def log() -> None:
+    def report() -> None:
         pause, last, shown = _FIRST_LINE, time.monotonic(), None
         while not ended.wait(_POLL):
             own = current_stage(_LONG)
@@ -47,7 +53,7 @@ def logging_progress(status: Callable[[], str | None] = stage_status) -> Iterato
                 pause, last, shown = _FIRST_LINE if begun else min(2 * pause, _LINE_EVERY), time.monotonic(), own
 
     _STATUSES.append(status)
-    (thread := threading.Thread(target=log, name="progress", daemon=True)).start()
+    (thread := threading.Thread(target=report, name="progress", daemon=True)).start()
     try:
         yield
     finally:
