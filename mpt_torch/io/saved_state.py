@@ -17,14 +17,14 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from mpt_torch.system.atomic import atomic_path
-from mpt_torch.tracking.adaptation.statistics import allocate
+from mpt_torch.tracking.adaptation.statistics import CLASSES, allocate
 from mpt_torch.tracking.presets import load_preset
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.state import Motion, State
 from mpt_torch.tracking.tracker import Tracker
 
 FORMAT = "mpt_torch.state"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no `course` and one scale of scores for all classes
 _EXTRA = "extra."
 
 
@@ -102,7 +102,7 @@ def read_saved(path: str | Path, tracker: Tracker | Settings) -> Saved:
             # Copied, as the reader maps the file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         extras = {name.removeprefix(_EXTRA): tensors.pop(name) for name in list(tensors) if name.startswith(_EXTRA)}
-        state = _fitting_state(tensors, writer)
+        state = _fitting_state(_from_version_1(tensors) if metadata["version"] == "1" else tensors, writer)
         return Saved(state if writer is settings else from_upright(state), extras, _mapping(metadata, "notes"))
     except SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a saved state: {error}") from None
@@ -124,7 +124,7 @@ def _writer_settings(metadata: Mapping[str, str], settings: Settings) -> Setting
     """`settings`, or those of `upright` where `default` can go on from its state."""
     if metadata.get("format") != FORMAT:
         raise ValueError("not a saved tracker state")
-    if (version := metadata.get("version")) != str(FORMAT_VERSION):
+    if (version := metadata.get("version")) not in ("1", str(FORMAT_VERSION)):
         raise ValueError(f"state version {version} needs a newer mpt_torch; this one reads version {FORMAT_VERSION}")
     # A setting that the writer did not know yet had its base value.
     theirs, ours = {**_structure(Settings()), **_mapping(metadata, "settings")}, _structure(settings)
@@ -135,6 +135,19 @@ def _writer_settings(metadata: Mapping[str, str], settings: Settings) -> Setting
     ]:
         raise ValueError(f"the state was saved with other settings: {'; '.join(differences)}")
     return settings
+
+
+def _from_version_1(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Give every class the scale of scores that all shared, and count each track's travel from here."""
+    scores, age = tensors.get("statistics.scores"), tensors.get("age")
+    if scores is None or age is None or scores.ndim != 2 or age.ndim != 2:
+        return tensors
+    return {
+        "statistics.class_scores": scores[:, :, None].repeat(1, 1, CLASSES - 1),
+        "course.travel": torch.zeros_like(age)[:, None].repeat(1, 2, 1),
+        "course.cover": torch.ones_like(age)[:, None],  # unknown, so no track leaps in the first step
+        **tensors,
+    }
 
 
 def _fitting_state(tensors: Mapping[str, Tensor], settings: Settings) -> State:

@@ -59,18 +59,21 @@ def assign(cost: Tensor, max_cost: float | Tensor) -> Tensor:
     return _solve(cost, gain_of, None)[0]
 
 
-def maximise_gain(gain: Tensor, budget: int | None = None, tiles: Tiles | None = None) -> tuple[Tensor, Tensor]:
+def maximise_gain(
+    gain: Tensor, budget: int | None = None, tiles: Tiles | None = None, squared: bool = False
+) -> tuple[Tensor, Tensor]:
     """The matching with the greatest total gain, where staying unmatched gains 0.
 
     Args:
         gain: `[B, N, M]` with N, M > 0 and no NaN. Only pairs above 0 can be made.
         budget: a fixed number of search steps, in place of as many as it takes. The matching is always valid.
         tiles: if `gain` is `[B G, K, T]`, and holds only the pairs of these.
+        squared: each pair gains the square of its entry. The squares are then not stored.
 
     Returns:
         Each row's column or -1, `[B, N]`, and whether the matching is proven optimal, `[B]`.
     """
-    return _solve(gain.detach(), lambda gains: gains, budget, tiles)
+    return _solve(gain.detach(), lambda gains: gains * gains.abs() if squared else gains, budget, tiles)
 
 
 def _solve(

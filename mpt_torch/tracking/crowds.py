@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from mpt_torch.ops.tiles import Tiles
+from mpt_torch.tracking.adaptation.leaps import REACH, may_leap
 from mpt_torch.tracking.coordinates import to_boxes
 from mpt_torch.tracking.detections import Observed
 from mpt_torch.tracking.distances import Pairs
@@ -52,11 +53,14 @@ def nearby_pairs(settings: Settings, values: Values, state: State, seen: Observe
     reach = to_boxes(settings, state.motion.mean[0])
     if settings.uses("buffered"):  # both boxes grow by the margin, and a little more covers rounding
         margin = 2.01 * values["buffer_scale"][:, :, None] * state.motion.covariance[0][:, :2].clamp(min=1e-10).sqrt()
+        if state.course is not None:
+            leap = REACH * (reach[:, 2:] - reach[:, :2]) * may_leap(values, state)[:, None]
+            margin = torch.maximum(margin, leap)
         reach = reach + torch.cat([-margin, margin], 1)
     tiles = Tiles(reach, state.ids != 0, seen.boxes, seen.usable)
 
     slots: dict[str, Any] = {name: tiles.rows(getattr(state, name)) for name in ("ids", "age", "scores", "labels")}
-    motion, standing = (pytree.tree_map_only(Tensor, tiles.rows, part) for part in (state.motion, state.standing))
+    motion, standing, course = pytree.tree_map_only(Tensor, tiles.rows, (state.motion, state.standing, state.course))
     memory = state.memory if seen.features is not None else None
     if memory is not None:
         from_bank = settings.appearance_memory not in ("mean_feature", "ema")
@@ -64,8 +68,8 @@ def nearby_pairs(settings: Settings, values: Values, state: State, seen: Observe
         memory = Memory(*pytree.tree_map_only(Tensor, tiles.row_features, parts))
     columns: dict[str, Any] = {
         name: pytree.tree_map_only(Tensor, tiles.columns, getattr(seen, name))
-        for name in ("boxes", "scores", "usable", "high", "labels", "has_feature", "trust")
+        for name in ("boxes", "scores", "usable", "high", "labels", "has_feature", "trust", "confidence")
     }
     seen = seen._replace(features=None if seen.features is None else tiles.column_features(seen.features), **columns)
-    state = replace(state, motion=motion, standing=standing, memory=memory, **slots)
+    state = replace(state, motion=motion, standing=standing, course=course, memory=memory, **slots)
     return tiles, Pairs(settings, {name: tiles.streams(value) for name, value in values.items()}, state, seen, None)

@@ -64,6 +64,7 @@ class Observed(NamedTuple):
     has_feature: Tensor | None  # [B, M]
     given: Detections  # as they came, but with M > 0
     trust: Tensor | None = None  # [B, M] in 0..1, from low to high, in an adaptive tracker
+    confidence: Tensor | None = None  # [B, M] the scores on such a tracker's scale
 
 
 def with_predictions(detections: Detections, packed: Tensor) -> Detections:

@@ -40,11 +40,7 @@ def match(pairs: Pairs, affinity: Tensor, lost: Tensor) -> Matches:
 
 def match_in_tiles(settings: Settings, affinity: Tensor, tiles: Tiles) -> Matches:
     """`match` for settings that `can_tile`, and `affinity` `[B G, K, T]`."""
-    return Matches(*maximise_gain(_gain(settings, affinity), None, tiles))
-
-
-def _gain(settings: Settings, affinity: Tensor) -> Tensor:
-    return affinity.detach() * affinity.detach().abs() if settings.favour_close else affinity
+    return Matches(*maximise_gain(affinity, None, tiles, settings.favour_close))
 
 
 def _main_stages(settings: Settings, affinity: Tensor, seen: Observed, age: Tensor) -> Matches:
@@ -61,9 +57,10 @@ def _main_stages(settings: Settings, affinity: Tensor, seen: Observed, age: Tens
 def _solve(settings: Settings, affinity: Tensor, seen: Observed) -> Matches:
     if settings.solver == "greedy":
         return Matches(*match_greedily(affinity, seen.scores, settings.solver_budget))
-    affinity = _gain(settings, affinity)
     if settings.masking:
-        return Matches(*maximise_gain(affinity, settings.solver_budget))
+        return Matches(*maximise_gain(affinity, settings.solver_budget, squared=settings.favour_close))
+    if settings.favour_close:
+        affinity = affinity.detach() * affinity.detach().abs()
     # Lifted until the worst pair gains nothing, every pair competes; those beyond their limit are undone afterwards.
     worst = torch.where(affinity > -math.inf, affinity, 0).amin((1, 2), keepdim=True).clamp(max=0)
     detection, optimal = maximise_gain(affinity - worst, settings.solver_budget)

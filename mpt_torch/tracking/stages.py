@@ -18,7 +18,7 @@ class Stages(NamedTuple):
     """The functions that `step` calls, in its order. Each one's docstring gives its arguments."""
 
     allocate: Callable[[State], State]  # adds the tensors that these stages keep to a new state
-    calibrate: Callable[[Values, State, Observed], tuple[Values, Observed]]
+    calibrate: Callable[[Settings, Values, State, Observed], tuple[Values, Observed]]
     predict: Callable[[Settings, Values, Motion, Tensor, Tensor, Tensor | None], Motion]
     affinity: Callable[[distances.Pairs, Tensor], Tensor]
     correct: Callable[[Settings, Values, State, Observed, Tensor, Tensor], State]
@@ -35,7 +35,7 @@ class Stages(NamedTuple):
 # The papers' trackers, whose noise and thresholds are settings. `confirm` has no work, since their hits decide.
 FIXED = Stages(
     allocate=lambda state: state,
-    calibrate=lambda values, state, seen: (values, seen),
+    calibrate=lambda settings, values, state, seen: (values, seen),
     predict=kalman.advance,
     affinity=distances.affinities,
     correct=kalman.correct,

@@ -38,13 +38,28 @@ class Statistics:
 
     Attributes:
         motion: `[B, 12]` time steps; misses (4); speeds (2); misses of centre times size (2), and of size squared (2).
-        scores: `[B, 3]` the scores of unbroken tracks, and their squares.
+        scores: `[B, 3]` the scores of unbroken tracks of class 0, and their squares.
         appearance: `[B, 3]` distances from a track to its own detection, and to another.
+        class_scores: `[B, 3, C - 1]` as `scores`, for the other classes.
     """
 
     motion: Tensor
     scores: Tensor
     appearance: Tensor
+    class_scores: Tensor
+
+
+@dataclass
+class Course:
+    """Where each track of an adaptive tracker has been. Slots are on the last axis.
+
+    Attributes:
+        travel: `[B, 2, N]` how far it has come in the last few seconds, in pixels and without the camera's motion.
+        cover: `[B, 1, N]` its greatest IoU with another track in the last step.
+    """
+
+    travel: Tensor
+    cover: Tensor
 
 
 @dataclass
@@ -165,6 +180,7 @@ class State:
     hypotheses: Hypotheses | None = None
     standing: Standing | None = None
     statistics: Statistics | None = None
+    course: Course | None = None
 
     @property
     def batch_size(self) -> int:
@@ -214,11 +230,12 @@ class State:
             return torch.cat([tensor.narrow(axis, 0, min(capacity, self.capacity)), tensor.new_zeros(shape)], axis)
 
         memory = self.memory and replace(self.memory, gallery=None)
-        rest = replace(self, motion=Motion((), ()), memory=memory, hypotheses=None, statistics=None)
+        rest = replace(self, motion=Motion((), ()), memory=memory, hypotheses=None, statistics=None, course=None)
         rest = rest._map(lambda tensor: fit(tensor, 1) if tensor.ndim > 1 else tensor)
-        motion = pytree.tree_map(lambda tensor: fit(tensor, -1), self.motion)
+        motion, course = pytree.tree_map_only(Tensor, lambda tensor: fit(tensor, -1), (self.motion, self.course))
         memory = self.memory and rest.memory and replace(rest.memory, gallery=self.memory.gallery)
-        return replace(rest, motion=motion, memory=memory, hypotheses=self.hypotheses, statistics=self.statistics)
+        rest = replace(rest, motion=motion, course=course, memory=memory)
+        return replace(rest, hypotheses=self.hypotheses, statistics=self.statistics)
 
     def slots_in_use(self) -> int:
         """The least capacity that keeps every track. Reads from the device."""
@@ -320,6 +337,6 @@ class Tracks:
     revisions: Revisions | None = None
 
 
-for _kind in (Motion, Statistics, Standing, Gallery, Memory, Hypotheses, State, Revisions, Tracks):
+for _kind in (Motion, Statistics, Course, Standing, Gallery, Memory, Hypotheses, State, Revisions, Tracks):
     torch.export.register_dataclass(_kind, serialized_type_name=f"mpt_torch.{_kind.__name__}")
     torch.serialization.add_safe_globals([_kind])

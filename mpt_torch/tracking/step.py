@@ -36,7 +36,7 @@ def step(
     A `tiled` step pairs only boxes that can touch. An eager one does so by itself in a large crowd.
     """
     values, seen, state = _observe(settings, values, state, detections, dt, active)
-    values, seen = stages.calibrate(values, state, seen)
+    values, seen = stages.calibrate(settings, values, state, seen)
     before, lost = state, state.age > 0
     tiled = tiled or (not return_affinity and eager_tiles_pay(settings, values, seen, state.capacity))
 

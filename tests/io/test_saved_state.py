@@ -50,6 +50,21 @@ def test_the_names_of_version_1_stay(saved):
     }
 
 
+def test_version_1_gives_every_class_the_scale_that_they_shared(tmp_path):
+    tracker, scenes, path = Tracker.from_preset("default"), [simulate(0, 5, 30)], tmp_path / "state"
+    state = advance(tracker, tracker.init_state(capacity=16), scenes, range(1, 25))
+    save_state(path, state, tracker)
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata() | {"version": "1"}
+    kept = {name: own.clone() for name, own in load_file(path).items() if not name.startswith("course")}
+    del kept["statistics.class_scores"]
+    save_file(kept, path, metadata)
+    loaded = load_state(path, tracker)
+    assert state.statistics.scores.all()
+    assert (loaded.statistics.class_scores == state.statistics.scores[:, :, None]).all()
+    assert torch.equal(*(advance(tracker, own, scenes, range(25, 27)).ids for own in (loaded, state)))
+
+
 def test_extras_and_notes_come_back(saved):
     path, tracker = saved
     save_state(path, tracker.init_state(), tracker.settings, extras={"rows": torch.arange(3)}, notes={"frame": 7})
@@ -66,7 +81,7 @@ def test_only_numbers_and_the_budget_may_differ(saved):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda path: rewrite(path, version="2"), "version 2 needs a newer"),
+        (lambda path: rewrite(path, version="3"), "version 3 needs a newer"),
         (lambda path: rewrite(path, format="pt"), "not a saved tracker state"),
         (lambda path: rewrite(path, settings="[]"), "settings are damaged"),
         (lambda path: rewrite(path, {"hits": torch.zeros(3)}), r"hits must be torch.float32 \[2, 4\]"),

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from mpt_torch.tracking import kalman
 from mpt_torch.tracking.adaptation import statistics
+from mpt_torch.tracking.adaptation.leaps import unexplained_shift
+from mpt_torch.tracking.adaptation.scores import with_scores
 from mpt_torch.tracking.adaptation.statistics import USUAL_JITTER
 from mpt_torch.tracking.coordinates import from_boxes
 from mpt_torch.tracking.detections import MIN_SIZE, Observed
@@ -17,12 +19,11 @@ from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import Motion, State, taken
 
 # Times are in 1/30 s.
-_INITIAL_SPEED_FACTOR, _MIN_INITIAL_SPEED = 4.0, 0.03  # a new track's deviation: times the stream's, and in box sizes
-_SIZE_MEASUREMENT_NOISE, _SIZE_VELOCITY_NOISE = 0.81, 0.68  # factors on those noises for width and height
+_INITIAL_SPEED_FACTOR = 4.0  # the deviation of a new track's speed, over the stream's mean speed
+_SIZE_MEASUREMENT_NOISE = 0.81  # a factor on that noise for width and height
 _DRIFT_NOISE = 310.0  # a track whose residuals keep to one side is turning or speeding up
 _DRIFT_MEMORY, _STEADY_MEMORY, _GROWTH_MEMORY = 8.9, 9.0, 42.0
 _LOW_CONFIDENCE_NOISE = 11.0  # the measurement's variance grows by this factor as its confidence falls to 0
-_MAX_RESIDUAL = 12.0  # times the jitter
 _REVERT_VELOCITY, _REVERT_SIZE = 0.77, 0.61
 MIN_VARIANCE = 1e-12
 
@@ -47,9 +48,7 @@ def initiate(settings: Settings, values: Values, boxes: Tensor) -> Motion:
     """Start tracks at rest at `boxes` `[B, 4, N]`, which may turn out to move as fast as the stream's others."""
     position = from_boxes(settings, boxes)
     sizes, zeros = box_sizes(position), torch.zeros_like(position)
-    speed = (_INITIAL_SPEED_FACTOR * values["speed"] + _MIN_INITIAL_SPEED).repeat(1, 2, 1) * _per_coordinate(
-        boxes, 1.0, 0.0
-    )
+    speed = _INITIAL_SPEED_FACTOR * values["speed"].repeat(1, 2, 1) * _per_coordinate(boxes, 1.0, 0.0)
     covariance = ((2 * values["jitter"] * sizes).square(), zeros, (speed * sizes).square())
     return Motion((position, zeros.clone()), covariance, drift=zeros.clone(), steady=zeros.clone())
 
@@ -65,7 +64,7 @@ def advance(
     by_axis = torch.where(vertical, values["vertical_noise"][:, :, None], 1)
     by_kind = _per_coordinate(dt, 1.0, values["size_noise"][:, :, None])
     position_deviation = values["position_noise"][:, :, None] * by_kind * by_axis * scale
-    velocity_deviation = values["velocity_noise"][:, :, None] * _per_coordinate(dt, 1.0, _SIZE_VELOCITY_NOISE) * by_axis
+    velocity_deviation = values["velocity_noise"][:, :, None] * by_axis
     # The jitter is that of one usual step, so the noise counts such steps.
     areas, steps = box_sizes(position).square(), dt / interval
     position_variance = position_variance + dt * (2 * cross_covariance + dt * velocity_variance)
@@ -84,11 +83,11 @@ def correct(settings: Settings, values: Values, state: State, seen: Observed, in
 
     `lost` `[B, N]` marks the tracks that the last step did not see.
     """
-    motion, sums = state.motion, state.statistics
-    assert sums is not None and motion.drift is not None
+    motion, course = state.motion, state.course
+    assert course is not None and motion.drift is not None and seen.confidence is not None
     (position, velocity), (position_variance, cross_covariance, velocity_variance) = motion.mean, motion.covariance
-    matched, scores, sizes = index >= 0, taken(seen.scores, index), box_sizes(position)
-    confidence, anchor, jitter = statistics.confidence(values, scores), values["anchor"], values["jitter"]
+    matched, sizes, age = index >= 0, box_sizes(position), state.age[:, None]
+    confidence, anchor, jitter = taken(seen.confidence, index), values["anchor"], values["jitter"]
 
     noise = (
         values["measurement_noise"][:, :, None]
@@ -100,9 +99,16 @@ def correct(settings: Settings, values: Values, state: State, seen: Observed, in
         min=MIN_VARIANCE
     )
     at_centre = from_boxes(settings, taken(seen.boxes, index)) - position
+    # A shift that nothing explains is a sudden change of speed, made since the last detection.
+    surprise = matched[:, None] * unexplained_shift(at_centre, sizes, position_variance + noise)
+    position_variance, cross_covariance = position_variance + surprise, cross_covariance + surprise / age
+    velocity_variance = velocity_variance + surprise / (age * age)
     innovation, inverse = _shifted(at_centre, anchor), matched[:, None] / (position_variance + noise)
     gain, velocity_gain = position_variance * inverse, cross_covariance * inverse  # both are 0 without a detection
-    position = position + _shifted(gain * innovation, -anchor)
+    correction = _shifted(gain * innovation, -anchor)
+    travel = statistics.with_travel(course.travel, (correction + age * velocity)[:, :2], age)
+    travel = torch.where(matched[:, None], travel, course.travel)
+    position = position + correction
     velocity = velocity + _shifted(velocity_gain * innovation, -anchor)
     kept = torch.where(matched[:, None], noise * inverse, 1)
     covariance = (
@@ -113,18 +119,20 @@ def correct(settings: Settings, values: Values, state: State, seen: Observed, in
 
     # Only an unbroken track with a velocity tells how well the stream can be predicted.
     unbroken, elapsed = matched & ~lost & (state.hits >= 2), values["elapsed"][:, :, None]
-    residual = torch.minimum(torch.maximum(innovation / sizes, -_MAX_RESIDUAL * jitter), _MAX_RESIDUAL * jitter)
+    residual = (innovation / sizes).clamp(-1, 1)
     drift = motion.drift + unbroken[:, None] * (elapsed / (elapsed + _DRIFT_MEMORY)) * (residual - motion.drift)
-    weight = torch.where(unbroken & (state.ids > 0), confidence.clamp(max=1).square(), 0)
-    speed = (velocity[:, :2] / sizes[:, :2]).clamp(-4, 4)
+    speed, moving = (velocity[:, :2] / sizes[:, :2]).clamp(-4, 4), unbroken & statistics.has_moved(travel, position)
+    sums, steady = state.statistics, unbroken & (state.ids > 0)
+    assert sums is not None
+    learned = statistics.with_motion(sums.motion, steady, values["elapsed"], residual, speed, at_centre / sizes)
     sums = replace(
-        sums,
-        motion=statistics.with_motion(sums.motion, weight, values["elapsed"], residual, speed, at_centre / sizes),
-        scores=statistics.with_scores(sums.scores, unbroken, scores),
+        with_scores(values, sums, seen, index, steady | moving, moving),
+        motion=torch.where(moving.to(speed.dtype).amax(1, keepdim=True) > 0, learned, sums.motion),
         appearance=statistics.with_appearance(settings, sums.appearance, state, seen, index),
     )
     motion = replace(motion, mean=(position, velocity), covariance=covariance, drift=drift)
-    return replace(state, motion=_with_slow_means(motion, matched, lost, state.hits, elapsed), statistics=sums)
+    motion = _with_slow_means(motion, matched, lost, state.hits, elapsed)
+    return replace(state, motion=motion, statistics=sums, course=replace(course, travel=travel))
 
 
 def _with_slow_means(motion: Motion, matched: Tensor, lost: Tensor, hits: Tensor, elapsed: Tensor) -> Motion:

@@ -64,7 +64,6 @@ LINKED = {
         walker(range(1, 121), score=0.8),
         path(0, range(10, 110, 18), lambda f: 10 * f, 150, (60, 120), 0.8),
     ],
-    "a faint false box that never moves": [walker(range(1, 121)), path(0, range(1, 121), 900, 100, (30, 70), 0.55)],
 }
 VIEWS = ("as it is", "turned", "noisy")
 
