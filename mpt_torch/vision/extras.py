@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpt_torch.tracking.columns import Track
+
 KEYPOINTS = "keypoints"  # [M, K, 3] x, y, confidence
 CORNERS = "corners"  # [M, 4, 2] of a rotated box, in order round it
 MASKS = "masks"  # [M] of `Mask`, or None where a detection has none
@@ -67,6 +69,54 @@ def moved(extras: Mapping[str, np.ndarray], left: float, top: float, scale: Arra
     if MASKS in extras:
         result[MASKS] = mask_array([mask and mask.moved(left, top, factors) for mask in extras[MASKS]])
     return result
+
+
+def following(extras: Mapping[str, np.ndarray], before: np.ndarray, after: np.ndarray) -> dict[str, np.ndarray]:
+    """Shift the extras of boxes `before` `[M, 4]` as far as their centres have moved in `after`."""
+    result, shifts = dict(extras), (after - before).reshape(-1, 2, 2).mean(1)
+    for name in extras.keys() & {KEYPOINTS, CORNERS}:
+        result[name] = extras[name].copy()
+        result[name][..., :2] += shifts[:, None]
+    if MASKS in extras:
+        pairs = zip(extras[MASKS], shifts, strict=True)
+        result[MASKS] = mask_array([mask and mask.moved(left, top, 1) for mask, (left, top) in pairs])
+    return result
+
+
+class Carrier:
+    """Gives the rows of frames that the detector passed over the extras of its last look, moved with their boxes.
+
+    Args:
+        looks: `[L]` the rising numbers of the frames that were looked at.
+    """
+
+    def __init__(self, looks: np.ndarray) -> None:
+        self._looks = looks
+        self._tracks, self._extras = np.zeros((0, 6)), dict[str, np.ndarray]()  # of the last look
+
+    def fill(self, tracks: np.ndarray, extras: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Fill in the `extras` of `tracks` `[R, 6 or more]`, which come some whole frames at a time and in order."""
+        if not (extras and len(tracks) and len(self._looks)):
+            return extras
+        looks = self._looks[(np.searchsorted(self._looks, tracks[:, Track.FRAME], "right") - 1).clip(0)]
+        looked = looks == tracks[:, Track.FRAME]
+        known = np.concatenate([self._tracks, tracks[looked, :6]])
+        riders = joined([self._extras, _rows(extras, looked)], [len(self._tracks), looked.sum()])
+        places = {key: place for place, key in enumerate(map(tuple, known[:, [Track.FRAME, Track.ID]].tolist()))}
+        sources = np.array(
+            [places.get(key, -1) for key in zip(looks.tolist(), tracks[:, Track.ID].tolist(), strict=True)]
+        )
+        rows = np.flatnonzero(~looked & (sources >= 0))
+        carried = following(_rows(riders, sources[rows]), known[sources[rows], Track.BOX], tracks[rows, Track.BOX])
+        for name, extra in extras.items():
+            extra[rows] = carried[name]
+        latest = known[:, Track.FRAME] == looks.max()
+        self._tracks, self._extras = known[latest], _rows(riders, latest)
+        return extras
+
+
+def _rows(extras: Mapping[str, np.ndarray], index: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: extra[index] for name, extra in extras.items()}
 
 
 def joined(parts: Sequence[Mapping[str, np.ndarray]], counts: Sequence[int]) -> dict[str, np.ndarray]:
