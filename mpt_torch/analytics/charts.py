@@ -129,7 +129,7 @@ def _time_axis(axes: Axes, tally: Tally, first: float, last: float) -> None:
         bars = np.column_stack([gaps[:, 0] - first, np.diff(gaps)]).tolist()
         axes.broken_barh(bars, (0, 1), color=NO_DATA, linewidth=0.5, transform=axes.get_xaxis_transform(), zorder=0)
     if timeline.has_clock:
-        length = _round_length((last - first) / (_MOST_TICKS - 1))
+        length = _round_length((last - first) / (_MOST_TICKS - 1 if last - first > 150 else 3))  # seconds need room
         ticks = [tick for tick in _edges(timeline, first, last, length).tolist() if first <= tick <= last] or [first]
         shown = [local_time(tick, timeline.zone) for tick in ticks]
         days = [f"{time.day} {time:%b}" for time in shown]

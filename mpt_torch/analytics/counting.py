@@ -18,7 +18,7 @@ from mpt_torch.analytics.stills import Hiding
 from mpt_torch.analytics.tables import COLUMNS, Rows, arrow_table, csv_tables, readable
 from mpt_torch.analytics.tally import Rules, Tally
 from mpt_torch.sites.events.sightings import MARGIN, Anchor
-from mpt_torch.sites.regions import Regions, RegionsBySource, named_points
+from mpt_torch.sites.regions import Regions, named_points
 from mpt_torch.sites.site_file import Camera, Site, read_site
 from mpt_torch.system.messages import explain
 from mpt_torch.system.stages import stage
@@ -128,7 +128,7 @@ def count_results(
         entries = with_videos(entries, _paths(videos))
     if output:
         _refuse_inputs(entries, output)
-    _warn_of_unused(site.regions, [entry.camera or entry.name for entry in entries])
+    _warn_of_unused(site, [entry.camera or entry.name for entry in entries])
     site_tracks = None if isinstance(results, Mapping) else find_site_tracks(_paths(results))
     with closing(Overview(pictures if output else 0, site_tracks is not None)) as overview:
         with ExitStack() as stack:
@@ -204,10 +204,12 @@ def _refuse_inputs(entries: Iterable[Entry], output: Path) -> None:
                 raise ValueError(f"{path} is an input, and would be overwritten; choose another output folder")
 
 
-def _warn_of_unused(plan: RegionsBySource, names: list[str]) -> None:
+def _warn_of_unused(site: Site, names: list[str]) -> None:
     """A misspelt source would otherwise go without its lines, in silence."""
-    used = {key for name in names for key in plan.keys_for(name)}
-    if unused := [key for key in plan.own if key not in used and plan.own[key]]:
+    used = {key for name in names for key in site.regions.keys_for(name)}
+    if unused := [key for key, one in site.sources.items() if key not in used and (one.regions or one.ground)]:
         more = f" and {len(unused) - 1} more" * (len(unused) > 1)
         guess = "".join(f"; did you mean {name!r}?" for name in get_close_matches(unused[0], set(names) - used, 1))
-        warnings.warn(f"there are lines or zones for {unused[0]!r}{more}, but no such result{guess}", stacklevel=4)
+        warnings.warn(
+            f"there are lines, zones or a ground for {unused[0]!r}{more}, but no such result{guess}", stacklevel=4
+        )

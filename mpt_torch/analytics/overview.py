@@ -136,7 +136,7 @@ class Overview(Totals):
             heapq.heappop(self._busiest)
         if self._pictures:
             self._set_aside(entry, tally)
-        if self._has_site and (tally.places is not None or (result.record and result.record.shared_ids)):
+        if self._has_site and (tally.places is not None or result.shares_ids):
             self.timeline = replace(
                 tally.timeline, coverage=merged(np.vstack([self.timeline.coverage, tally.timeline.coverage]))
             )

@@ -25,7 +25,7 @@ _CLOCKS = {
     "site file": "the site file",
     "names": "the names of the files",
     "metadata": "the video's metadata",
-    "camera": "when the frames arrived",
+    "camera": "the arrival of its frames",
     "results": "the result's own times",
 }
 _PICKS = {"count": "a line or a zone", "ignore": "an area to ignore", "ground": "points of the ground"}
@@ -140,14 +140,19 @@ def _sums(tally: Tally) -> Iterator[_Html]:
 def _summary(overview: Overview) -> Iterator[_Html]:
     yield _tag("h1", "Counts")
     counts = {"sources": overview.sources} | {what: overview.count(what) for what in ("tracks", "crossings", "visits")}
-    tiles = [_tag("div", _tag("b", f"{n:,}"), " ", what[:-1] if n == 1 else what) for what, n in counts.items()]
+    words = {what: what[:-1] if n == 1 else what for what, n in counts.items()}
+    tiles = [
+        (n, words[what] + " in the cameras" * bool(overview.site and what == "tracks")) for what, n in counts.items()
+    ]
     if overview.site:
-        tiles.insert(1, _tag("div", _tag("b", f"{len(overview.site.rows['tracks']):,}"), " on the whole site"))
-    yield _tag("div", *tiles, class_="tiles")
+        tiles.insert(1, (len(overview.site.rows["tracks"]), "on the whole site"))
+    yield _tag("div", *(_tag("div", _tag("b", f"{n:,}"), " ", text) for n, text in tiles), class_="tiles")
     if notes := overview.notes():
         yield _tag("ul", *(_tag("li", note) for note in notes), class_="notes")
     yield _tag("h2", "Totals")
     yield from (_totals(overview), _periods(overview))
+    if overview.sources > 1 and overview.periods["hours"]:
+        yield _tag("p", "The time with data is added up over the sources.")
     again = " These totals hold somebody once for each camera that saw them." * bool(overview.site)
     yield _tag("p", f"A track is one id. Somebody who leaves the picture and returns may get a second one.{again}")
     if overview.sources < 2:
@@ -158,7 +163,7 @@ def _summary(overview: Overview) -> Iterator[_Html]:
     if overview.sources > len(pictured := overview.pictured):
         yield _tag(
             "p",
-            f"The {len(pictured)} sources with the most tracks have pictures below. "
+            f"Those with the most tracks, {len(pictured)} in all, have pictures below. "
             "To see others, raise --pictures, or count their results alone.",
         )
     links = {name: _tag("a", name, href=f"#source-{index}") for index, name in enumerate(pictured)}

@@ -72,6 +72,11 @@ class Result:
         """Whether the boxes are in 0..1 of the image."""
         return bool(len(self.boxes) and np.abs(self.boxes).max() <= 2)
 
+    @property
+    def shares_ids(self) -> bool:
+        """Whether its ids are those of a site."""
+        return bool(self.record and self.record.shared_ids)
+
     def timeline(self) -> Timeline:
         """Tell when it has data. Where nothing else is known, that is from its first row to its last."""
         known = np.zeros((0, 2)) if self.coverage is None else self.coverage

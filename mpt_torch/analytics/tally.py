@@ -44,8 +44,8 @@ class Tally:
 
     Attributes:
         rows: by the name of their table.
-        spans: the first and last rows of the result, `[2, N]`, for the tracks.
-        stays: the first and last moments, `[2, N]`, of the visits to each zone, and under None those of the tracks.
+        spans: the first and last rows of the result, `[2, N]`, for each stay of a track in the view.
+        stays: the first and last moments, `[2, N]`, of the visits to each zone, and under None those of `spans`.
         places: `[R, 2]` in metres, if there is a ground.
     """
 
@@ -55,13 +55,17 @@ class Tally:
         columns = result.ids, result.classes, result.frames, result.times, result.boxes
         self.paths = paths_of(*columns, rules.anchor, rules.margin)
         self.places = result.ground.to_metres(self.paths.points) if result.ground else result.places
-        begins = self.paths.begins
-        self.spans = np.stack([np.flatnonzero(begins), np.flatnonzero(np.roll(begins, -1))])
+        self._stints = self.paths.in_stints() if result.shares_ids else self.paths
+        self.spans = self._stints.spans
         self.stays: dict[str | None, np.ndarray] = {None: result.moments[self.spans].astype(np.float64)}
         self.rows = {"tracks": self._tracks(rules.anchor), "crossings": self._crossings(), "visits": self._visits()}
         self.rows |= {"totals": self._totals(), "intervals": self._intervals(), "sources": [self._source()]}
         self.rows |= {"occupancy": list(self._occupancy()), "gaps": self._gaps()}
         self.rows |= {"hours": list(self._periods(HOUR)), "days": list(self._periods(DAY))}
+
+    def _own(self, at: Sighting) -> Sighting:
+        """Give a row of a stint its track's id again."""
+        return at._replace(id=int(self.paths.ids[at.id])) if self.result.shares_ids else at
 
     def _moment(self, at: Sighting) -> float:
         return at.frame if self.result.times is None else at.time
@@ -90,12 +94,12 @@ class Tally:
         }
 
     def _tracks(self, anchor: Anchor) -> list[Row]:
-        ends = self.paths.points[self.spans.T].reshape(-1, 4).round(4).tolist()
+        ends = self.paths.points[(spans := self.paths.spans).T].reshape(-1, 4).round(4).tolist()
         tracks = [
             self._event(first, "tracks")
             | self._stay(first, last)
             | dict(zip(("first_x", "first_y", "last_x", "last_y"), place, strict=True))
-            for first, last, place in zip(*map(self.paths.sightings, self.spans), ends, strict=True)
+            for first, last, place in zip(*map(self.paths.sightings, spans), ends, strict=True)
         ]
         if self.places is not None:
             for track, metres in zip(tracks, distances(self.paths, self.places, anchor).tolist(), strict=True):
@@ -106,19 +110,21 @@ class Tally:
 
     def _crossings(self) -> list[Row]:
         crossings = [
-            self._event(at, "crossings", name, directions_of(self.regions, name)[rightward])
+            self._event(self._own(at), "crossings", name, directions_of(self.regions, name)[rightward])
             | {"line": name, "frame": at.frame, "time": self._time(at)}
             for name, line in self.regions.lines.items()
-            for at, rightward in sorted(find_crossings(self.paths, line))
+            for at, rightward in sorted(find_crossings(self._stints, line))
         ]
         return sorted(crossings, key=lambda crossing: crossing["frame"])
 
     def _visits(self) -> list[Row]:
         visits = []
         for name, zone in self.regions.zones.items():
-            found = sorted(find_visits(self.paths, zone))
+            found = sorted(find_visits(self._stints, zone))
             self.stays[name] = np.array([self._moment(at) for visit in found for at in visit], float).reshape(-1, 2).T
-            visits += [self._event(one.first, "visits", name) | self._stay(*one) | {"zone": name} for one in found]
+            visits += [
+                self._event(self._own(one.first), "visits", name) | self._stay(*one) | {"zone": name} for one in found
+            ]
         return sorted(visits, key=lambda visit: visit["first_frame"])
 
     @property

@@ -120,7 +120,7 @@ def _render(
     extras = {name: own[: len(tracks)] for name, own in read_extras(result, DRAWN_EXTRAS).items()}
     if record:
         span, skip_damaged = span or Span(record.start or 0.0, record.end), skip_damaged or record.skip_damaged
-        source = record.with_recording(source)
+        source, options["shared_ids"] = record.with_recording(source), record.shared_ids
     warps: np.ndarray | WarpFinder | None = None
     if source.warps and not source.recording:
         warps = read_warps(source.warps)

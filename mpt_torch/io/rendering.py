@@ -65,6 +65,7 @@ def render_source(
     regions: Regions | None = None,
     anchor: Anchor = "feet",
     times: np.ndarray | None = None,
+    shared_ids: bool = False,
     extras: Mapping[str, np.ndarray] | None = None,
     hide: PeopleFinder | None = None,
 ) -> None:
@@ -78,7 +79,8 @@ def render_source(
         span: the piece to draw.
         skip_damaged: leave out damaged frames; the one before them stays on the screen.
         progress: called after each frame with the frames so far, and their total if that is known.
-        regions: lines and zones, which are drawn with their counts so far. Those go by `anchor` and the rows' `times`.
+        regions: lines and zones, which are drawn with their counts so far. Those go by `anchor`, the rows' `times`,
+            and whether the ids are `shared_ids` of a site.
         extras: the rows' `keypoints` and `corners`.
         hide: whom to blur, beside the tracks.
     """
@@ -91,7 +93,7 @@ def render_source(
     background = _footage(source, tracks, span, skip_damaged, hide) if source.footage else _plain(source, tracks, span)
     regions, names = regions or Regions(), class_names if len(np.unique(tracks[:, Track.LABEL])) > 1 else None
     times = given[:, Track.FRAME] / background.rate if times is None else times[sound]
-    counts = RunningCounts(regions, given, times, anchor) if regions else None
+    counts = RunningCounts(regions, given, times, anchor, shared_ids) if regions else None
     lines, zones = (
         {name: _placed(points, background.of_boxes) for name, points in shapes.items()}
         for shapes in (regions.lines, regions.zones)

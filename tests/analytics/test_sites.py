@@ -8,9 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from mpt_torch.analytics import report
+from mpt_torch.analytics import report, results
 from mpt_torch.analytics.counting import count_tracks
 from mpt_torch.analytics.timeline import Timeline
+from mpt_torch.archive.records import Provenance
 from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.sites.site_tracks import SITE_TRACKS, SiteTracks, write_site_tracks
 from tests.support.commands import mpt
@@ -174,3 +175,14 @@ def test_classes_of_cvat_truth_and_yolo_labels_with_ids(tmp_path):
         (tmp_path / f"labels/cam_{frame}.txt").write_text(f"0 {frame / 10 + 0.05:.2f} 0.5 0.1 0.3 4\n")
     counts = count_tracks(tmp_path / "labels", lines={"gate": (0.5, 0, 0.5, 1)}, frame_rate=10)
     assert rows(counts, "crossings", "source", "id") == [("cam", 4)]
+
+
+def test_a_shared_id_is_not_here_while_it_is_elsewhere(tmp_path, monkeypatch):
+    places = {1: 30, 2: 20, 600: 200, 601: 190, 602: 20}
+    tracks = np.array([[frame, 7, x - 20, 50, x + 20, 150, 1, 0] for frame, x in places.items()], float)
+    write_tracks(path := tmp_path / "door.csv", tracks, "csv", (tracks[:, 0] - 1) / 2)
+    monkeypatch.setattr(results, "provenance_of", lambda _: Provenance(source="gone.mp4", shared_ids=True))
+    counts = count_tracks(path, site=site(tmp_path, GATE))
+    assert rows(counts, "crossings", "id", "direction") == [(7, "out")]
+    assert rows(counts, "occupancy", "most_present") == [1, 0, 0, 0, 1, 1]
+    assert rows(counts, "tracks", "id", "frames") == [(7, 602)]

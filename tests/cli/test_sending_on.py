@@ -158,7 +158,7 @@ def test_keypoints_and_rotated_boxes_follow_their_track_between_strides(scene):
         assert [bright[y, x + shift] for x, y in ((80, 100), (110, 70), (80, 70), (140, 60))] == [1, 1, 0, 0]
 
 
-@pytest.mark.filterwarnings("ignore:.*(no data|hole)")
+@pytest.mark.filterwarnings("ignore:.*(no data|hole|begins at)")
 @pytest.mark.parametrize("format", ["mot", "parquet"])
 def test_a_recording_is_counted_and_drawn_across_its_joins_and_holes(scene, format, backgrounds):
     (scene / "door").mkdir()

@@ -12,11 +12,14 @@ from mpt_torch.tracking.columns import Track
 class RunningCounts:
     """Counts `tracks` `[R, 8 or more]`, whose rows have `times` `[R]`, as `mpt count` does."""
 
-    def __init__(self, regions: Regions, tracks: np.ndarray, times: np.ndarray, anchor: Anchor = "feet") -> None:
+    def __init__(
+        self, regions: Regions, tracks: np.ndarray, times: np.ndarray, anchor: Anchor = "feet", shared_ids: bool = False
+    ) -> None:
         rows = np.unique(tracks[:, [Track.ID, Track.FRAME]], axis=0, return_index=True)[1]
         rows = rows[tracks[rows, Track.ID] >= 0]
         ids, classes, frames = (tracks[rows, own].astype(np.int64) for own in (Track.ID, Track.LABEL, Track.FRAME))
         paths = paths_of(ids, classes, frames, times[rows], tracks[rows, Track.BOX], anchor)
+        paths = paths.in_stints() if shared_ids else paths
         self._crossings: dict[str, dict[str, np.ndarray]] = {}  # their frames, by line and direction
         for name, line in regions.lines.items():
             found, words = find_crossings(paths, line), directions_of(regions, name)

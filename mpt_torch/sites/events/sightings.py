@@ -12,6 +12,7 @@ Anchor = Literal["feet", "centre"]
 MARGIN = 0.25  # of the square root of a box's area: about 30 cm for somebody who stands
 LONGEST_EXIT = 2.0  # seconds in which a box shrinks to nothing, as under a door's lintel
 ASSUMED_RATE = 30  # frames a second, for the rules' waits where no time is known
+_LONGEST_ABSENCE = 5.0  # seconds
 _TREMBLE = 0.1  # of a box's height
 
 
@@ -54,6 +55,20 @@ class Paths(NamedTuple):
     def begins(self) -> np.ndarray:
         """`[R]` whether a row is the first of its track."""
         return np.diff(self.ids, prepend=self.ids[:1] - 1) != 0
+
+    def in_stints(self) -> "Paths":
+        """Give each stay in the view an id of its own: the number of its first row.
+
+        An id that cameras share goes on while it is elsewhere, and does not walk through this view meanwhile.
+        """
+        steps = np.diff(self.times, prepend=0)
+        begins = self.begins | (steps > max(_LONGEST_ABSENCE, 3 * np.median(np.abs(steps)) if len(steps) else 0))
+        return self._replace(ids=np.maximum.accumulate(np.arange(len(steps)) * begins))
+
+    @property
+    def spans(self) -> np.ndarray:
+        """`[2, N]` the first and the last row of each track."""
+        return np.stack([np.flatnonzero(begins := self.begins), np.flatnonzero(np.roll(begins, -1))])
 
     def sightings(self, rows: np.ndarray | slice = slice(None)) -> list[Sighting]:
         """Give these rows one by one."""
