@@ -95,7 +95,7 @@ def _histogram(axes: Axes, series: list[np.ndarray], colours: tuple[str, ...]) -
 
 
 def _series(tally: Tally) -> list[tuple[str, np.ndarray]]:
-    return [(colour, tally.stays[name]) for name, colour in {None: EVERYBODY, **zone_colours(tally)}.items()]
+    return list(zip([EVERYBODY, *zone_colours(tally).values()], tally.stays.values(), strict=True))
 
 
 def _extent(tally: Tally) -> tuple[float, float]:

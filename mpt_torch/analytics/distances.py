@@ -37,7 +37,8 @@ def distances(paths: Paths, places: np.ndarray, anchor: Anchor = "feet") -> np.n
         return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(rows))).T
 
     boxes, ground, first_rows = means(paths.boxes[rows]), means(places[rows]), rows[starts]
-    coarse = Paths(*(column[first_rows] for column in paths[:3]), means(since), *places_of(boxes, anchor), boxes)
+    ids, labels, frames = (column[first_rows] for column in paths[:3])
+    coarse = Paths(ids, labels, frames, means(since), *places_of(boxes, anchor), boxes)
     bounds = [*np.flatnonzero(coarse.begins).tolist(), len(starts)]
     for track, life, (first, stop) in zip(tracks[firsts], lives, pairwise(bounds), strict=True):
         own = slice(first, stop)

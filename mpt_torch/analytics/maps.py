@@ -75,7 +75,7 @@ def plan(tally: Tally, views: Views, heat: bool = False) -> Picture:
     (left, top), (right, bottom) = (low + high - sides) / 2, (low + high + sides) / 2
     # The y axis points whichever way keeps the plan from being a mirror image of what the cameras see.
     is_down = sum(np.sign(np.linalg.det(ground.homography)) for ground, _ in views.values()) > 0
-    axes = _axes(*sides, "metres")
+    axes = _axes(sides[0], sides[1], "metres")
     axes.set(xlim=(left, right), ylim=(bottom, top) if is_down else (top, bottom))
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.grid(color="grey", alpha=0.3, linewidth=0.5)

@@ -192,7 +192,7 @@ class Tally:
             return
         levels = {zone: np.stack(self.timeline.occupancy(stays, edges), 1) for zone, stays in self.stays.items()}
         for at, covered in enumerate(self.timeline.covered(edges).tolist()):
-            period = self._period(*edges[at : at + 2].tolist(), covered)
+            period = self._period(edges.item(at), edges.item(at + 1), covered)
             for zone, level in levels.items():
                 mean, most = level[at].tolist()
                 known = {"mean_present": round(mean, 3), "most_present": int(most)} if most >= 0 else {}

@@ -71,6 +71,8 @@ def command(
     hiding = Hiding(blur, {"detector": detector, "detector_weights": detector_weights})
     overview = count_results(results, output, plan, rules, videos or [], pictures, hiding=hiding)
     rows: dict[str, dict[str, float | str]] = {}
+    if overview.site:
+        rows["tracks on the whole site, each once"] = {"count": len(overview.site.rows["tracks"]), "mean time": ""}
     for (what, name, label, direction), total in overview.totals.items():
         words = {
             "tracks": "tracks",
@@ -78,10 +80,6 @@ def command(
             "visits": f"visits to {name!r}",
         }
         rows[f"{label}: " * overview.has_classes + words[what]] = {"count": total.count, "mean time": total.mean()}
-    if overview.site:
-        rows = {
-            "tracks on the whole site, each once": {"count": len(overview.site.rows["tracks"]), "mean time": ""}
-        } | rows
     heading = f"{overview.sources} source{'s' * (overview.sources != 1)}"
     print_table(heading, dict(list(rows.items())[:_MOST_ROWS]) or {"tracks": {"count": 0}})
     if len(rows) > _MOST_ROWS:

@@ -154,7 +154,7 @@ def draw_regions(
             seen = points.clip(0, (layout.width, layout.height))
             if kind == "line":
                 way = (points[1] - points[0]) / np.hypot(*(points[1] - points[0])) * 5 * pen.width
-                right, middle = np.array([-way[1], way[0]]), _within(*points, pen.reach).mean(0)
+                right, middle = np.array([-way[1], way[0]]), _within(points[0], points[1], pen.reach).mean(0)
                 arrow = (middle + way / 2, middle + right, middle - way / 2)
                 pen.draw.polygon([tuple(corner) for corner in arrow], colour, _WHITE)
             text = " ".join((captions or {}).get((kind, name), name).split())[:_LONGEST_CAPTION]
