@@ -61,7 +61,8 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
             rows = np.concatenate([part.tracks for part in parts])
             extras = {name: np.concatenate([part.extras[name] for part in parts]) for name in parts[0].extras}
             seen = video.spools.array("detections") if job.blur and video.reader.needs.detections else None
-            draw(job, source, rows, staged[1], video.names, video.spools.array("warps"), seen, extras)
+            is_sparse = "looks" in video.spools or video.reader.stride > 1
+            draw(job, source, rows, staged[1], video.names, video.spools.array("warps"), seen, extras, is_sparse)
     with stopwatch("writing"):
         files, origins = dict(zip(targets, staged, strict=True)), origins_of(source, video.task.inputs)
         for target, path in files.items():

@@ -21,6 +21,7 @@ from mpt_torch.io.video.decoding import WHOLE, Span
 from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import Stopwatch, stage
 from mpt_torch.vision.camera import CameraMotion, View
+from mpt_torch.vision.external.code import Code
 
 
 def draw(
@@ -32,16 +33,20 @@ def draw(
     warps: np.ndarray | None,
     detections: np.ndarray | None = None,
     extras: Mapping[str, np.ndarray] | None = None,
+    is_sparse: bool = False,
 ) -> None:
     """Write the video of `source` with `tracks` `[rows, 8 or more]` and their `extras` to `path`.
 
-    `detections` `[R, 6 or 7]` are all that there were, for `--blur`; without them they are found again.
+    `detections` `[R, 6 or 7]` are all that there were, for `--blur`; without them they are found again. So they
+    are too if tracking passed frames over, which `is_sparse` says, since somebody may be in view only in those.
     """
     options: dict[str, Any] = {"span": Span(job.start or 0.0, job.end), "skip_damaged": job.skip_damaged}
     options |= {"regions": job.camera(source).regions, "extras": extras}
     if job.blur and source.footage:
-        known = detections is not None and among(detections)
-        options["hide"] = known or finder_for(source, None, networks=job.networks, device=job.device)
+        finders = [] if detections is None else [among(detections)]
+        if not finders or (is_sparse and not isinstance(job.networks.detector, Code)):  # a function may keep state
+            finders.append(finder_for(source, None, networks=job.networks, device=job.device))
+        options["hide"] = lambda number, image: np.vstack([find(number, image) for find in finders])
     with stage(f"drawing {job.targets(source)[1].name}") as progress:
         render_source(source, tracks, path, class_names=class_names, warps=warps, progress=progress, **options)
 

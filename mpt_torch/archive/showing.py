@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from mpt_torch.io.rendering import PeopleFinder
     from mpt_torch.vision.networks import Networks
 
-_BRIDGED = 15  # frames; one without detections may not have been looked at, so those of its neighbours count
-_LEAST_SCORE = 0.1
+_BRIDGED = 30  # frames; one without detections may not have been looked at, so those of its neighbours count
 
 
 def recorded_source(record: Provenance, name: str) -> Source:
@@ -111,14 +110,14 @@ def _between(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 def _detecting(networks: "Networks", device: str) -> "PeopleFinder":
     from mpt_torch.system.devices import choose_device
-    from mpt_torch.tracking.settings import Settings
+    from mpt_torch.tracking.presets import load_preset
     from mpt_torch.vision.perception import Perception
 
     if networks.classes and not networks.external_detector and not networks.class_names:
         networks = replace(networks, classes=(*networks.classes, "person"))
     perception = Perception(replace(networks, reid=None, reid_weights=None), choose_device(device)[0])
-    try:
-        video = perception.context(Settings(min_score=_LEAST_SCORE), embed=False, follow=False)
+    try:  # for the default tracker it looks closer where people are small, and without a pace it skips no frame
+        video = perception.context(load_preset("default"), embed=False, follow=False)
     except (ValueError, OSError) as error:
         advice = "name one with --detector or --detector-weights"
         raise ValueError(
