@@ -17,8 +17,11 @@ def command(
 ) -> None:
     """Track simulated videos in one batch, score them and draw them. Needs no network or data."""
     from mpt_torch.evaluation.demo import run_demo
+    from mpt_torch.evaluation.site_demo import write_site
 
     print_table("simulated scene", run_demo(output, preset or "default", seed, frames))
+    site = write_site(output / "square", seed, frames)
     print("The scenes and their detections are simulated, so these scores say nothing about real footage.")
     print(f"Watch {output / 'demo.mp4'}")
     print(f"Each scene's video, detections and ground truth are in {output / 'scenes'}, to try other commands on.")
+    print(f"A simulated site of three cameras is ready for: mpt track --site {site} -o {output.parent / 'square'}")

@@ -1,6 +1,7 @@
 """`mpt demo`: four simulated videos, tracked in one batch, scored and drawn."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,6 +19,7 @@ from mpt_torch.io.video.encoding import write_video
 from mpt_torch.system.replacing import make_way, replacing
 from mpt_torch.system.stages import stage
 
+SIMULATED = "simulated by mpt"  # the videos' comment
 _RATE = 30
 _ORIGIN = "demo"  # a later demo replaces these files, and sets any others aside
 
@@ -67,26 +69,35 @@ def run_demo(output: Path, preset: str, seed: int, frames: int) -> dict[str, Sco
 
 def _write_scene(folder: Path, scene: Scene) -> Path:
     """Write a sequence folder, and give the path of its video."""
-    folder.parent.mkdir(parents=True, exist_ok=True)
     video, numbers = f"{folder.name}.mp4", np.arange(1, len(scene.warps) + 1)
-    with TemporaryDirectory(prefix=".partial-", dir=folder.parent) as scratch:
-        staged = Path(scratch)
+    with staging(folder) as staged:
         with SequenceWriter(staged, folder.name, _RATE) as writer:
             writer.write(numbers, scene.detections, scene.embeddings, scene.warps)
             writer.finish(scene.size[::-1])
-        truth = scene.truth.copy()
-        truth[:, 4:6] -= truth[:, 2:4]
-        (staged / "gt").mkdir()
-        np.savetxt(staged / "gt/gt.txt", truth, "%d,%d,%.2f,%.2f,%.2f,%.2f,%d,%d,%.3f")
-        write_video(
-            staged / video, (paint_frame(scene, frame) for frame in numbers.tolist()), _RATE, "simulated by mpt"
-        )
+        write_truth(staged, scene.truth)
+        write_video(staged / video, (paint_frame(scene, frame) for frame in numbers.tolist()), _RATE, SIMULATED)
+    return folder / video
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Give an empty folder, whose files move into `folder` if the block ends without an error."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".partial-", dir=folder.parent) as scratch:
+        yield (staged := Path(scratch))
         parts = [path.relative_to(staged).as_posix() for path in staged.rglob("*") if path.is_file()]
         make_way(folder, staged, [_ORIGIN], parts=parts)
         for part in parts:
             (folder / part).parent.mkdir(parents=True, exist_ok=True)
             (staged / part).replace(folder / part)
-    return folder / video
+
+
+def write_truth(sequence: Path, truth: np.ndarray) -> None:
+    """Write simulated `truth` `[K, 9]` into a sequence folder."""
+    rows = truth.copy()
+    rows[:, 4:6] -= rows[:, 2:4]
+    (sequence / "gt").mkdir(parents=True)
+    np.savetxt(sequence / "gt/gt.txt", rows, "%d,%d,%.2f,%.2f,%.2f,%.2f,%d,%d,%.3f")
 
 
 def _panels(name: str, video: Path, tracks: np.ndarray, warps: np.ndarray) -> Iterator[np.ndarray]:

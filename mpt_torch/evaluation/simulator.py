@@ -2,6 +2,7 @@
 
 import colorsys
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,7 +65,7 @@ def simulate(
         centres = (boxes[:, :2] + boxes[:, 2:]) / 2
         in_view = ((centres > 0) & (centres < size[::-1])).all(1)
         boxes, ids, looks = boxes[in_view], crowd.ids[in_view], crowd.looks[in_view]
-        cover = _cover(boxes)
+        cover = cover_of(boxes)
         visible = 1 - cover.max(1, initial=0)
         truth.append(np.column_stack([np.full(len(ids), frame), ids, boxes, np.ones((len(ids), 2)), visible]))
 
@@ -142,7 +143,7 @@ def _sway(random: np.random.Generator, frames: int, size: tuple[int, int], amoun
     return cameras
 
 
-def _cover(boxes: np.ndarray) -> np.ndarray:
+def cover_of(boxes: np.ndarray) -> np.ndarray:
     """`[P, P]`: the share of person i that person j hides."""
     shared = array_intersection(boxes.T[:, :, None], boxes.T[:, None])
     nearer = boxes[:, 3] > boxes[:, None, 3]
@@ -163,7 +164,9 @@ def _pavement(height: int, width: int) -> Image.Image:
     return Image.fromarray((shades + np.array([0, 3, 9])).astype(np.uint8).repeat(_TILE // 2, 0).repeat(_TILE, 1))
 
 
-def _cloth(person: int, part: int) -> tuple[int, ...]:
+def _colour(person: int, part: int) -> tuple[int, ...]:
+    if part == 2:
+        return 214, 186, 160
     hue = (person * 0.377 + part * 0.29) % 1
     return tuple(int(255 * value) for value in colorsys.hsv_to_rgb(hue, 0.35, 0.85 - 0.3 * part))
 
@@ -175,16 +178,25 @@ def paint_frame(scene: Scene, frame: int) -> np.ndarray:
     image = _pavement(height, width).transform(
         (width, height), Image.Transform.AFFINE, to_ground.ravel().tolist(), Image.Resampling.BILINEAR
     )
+    return paint_people(image, scene.truth[scene.truth[:, 0] == frame], frame)
+
+
+def paint_people(
+    image: Image.Image, people: np.ndarray, frame: float, colour: Callable[[int, int], tuple[int, ...]] = _colour
+) -> np.ndarray:
+    """Paint rows of truth onto `image`, with their legs as at `frame` of 30 a second: `[H, W, 3]` uint8 RGB.
+
+    `colour` gives that of a person's shirt (0), trousers (1) and face (2).
+    """
     pen = ImageDraw.Draw(image)
-    people = scene.truth[scene.truth[:, 0] == frame]
     for person, x1, y1, x2, y2 in people[np.argsort(people[:, 5]), 1:6].tolist():
         x, w, h = (x1 + x2) / 2, x2 - x1, y2 - y1
         swing = 0.14 * w * np.sin(frame * 0.35 + person)
         for side in (-1, 1):
             leg = (x + side * 0.15 * w, y1 + 0.55 * h, x + side * (0.2 * w + swing), y2)
-            pen.line(leg, _cloth(int(person), 1), max(round(0.26 * w), 1))
+            pen.line(leg, colour(int(person), 1), max(round(0.26 * w), 1))
         pen.rounded_rectangle(
-            (x1 + 0.08 * w, y1 + 0.18 * h, x2 - 0.08 * w, y1 + 0.6 * h), 0.2 * w, _cloth(int(person), 0)
+            (x1 + 0.08 * w, y1 + 0.18 * h, x2 - 0.08 * w, y1 + 0.6 * h), 0.2 * w, colour(int(person), 0)
         )
-        pen.ellipse((x - 0.21 * w, y1, x + 0.21 * w, y1 + 0.18 * h), (214, 186, 160))
+        pen.ellipse((x - 0.21 * w, y1, x + 0.21 * w, y1 + 0.18 * h), colour(int(person), 2))
     return np.array(image)

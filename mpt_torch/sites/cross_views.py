@@ -6,14 +6,12 @@ import numpy as np
 import torch
 
 from mpt_torch.offline.rows import run_lengths, spread
-from mpt_torch.sites.agreement import Agreement, Pairs, chances, pair_number, pair_up, reach
+from mpt_torch.sites.agreement import GOLDEN, SAMPLE, Agreement, reach
 from mpt_torch.sites.footprints import Foot
 from mpt_torch.sites.likeness import Likeness
 from mpt_torch.sites.sightings import Sightings
 
-_CHUNK = 1 << 15  # pairs that are handled at once
-_SAMPLE = 600  # sightings for each pair of cameras that the agreement is fitted to
-_ROUNDS = 12
+_CHUNK = 1 << 13  # pairs that are handled at once
 
 
 class Candidates(NamedTuple):
@@ -45,49 +43,27 @@ def log_odds_of_places(sightings: Sightings, first: np.ndarray, second: np.ndarr
     """Learn how the cameras agree, and give the log odds `[P]` that each pair from two cameras is one object."""
     if not len(first):
         return np.zeros(0)
-    numbers = pair_number(*(torch.from_numpy(sightings.cameras[side]) for side in (first, second))).numpy()
-    cameras = np.unique(numbers, return_inverse=True)[1]
-    feet = sightings.feet.copy()
-    feet[:, Foot.PLACE] -= np.nanmedian(feet[:, Foot.PLACE], 0)  # map coordinates would not fit into float32
-    sample, share = _sample(cameras, first)
-    origins = np.zeros((len(share), 3))
-    for number, own in enumerate(np.split(sample, np.flatnonzero(np.diff(cameras[sample])) + 1)):
-        origins[number] = np.median(feet[first[own]][:, [0, 1, Foot.SIZE]], 0)
-    table, centres = torch.from_numpy(feet).float(), torch.from_numpy(origins).float()
-
-    def describe(chosen: np.ndarray | slice) -> Pairs:
-        own = torch.from_numpy(cameras[chosen])
-        return pair_up(table[first[chosen]], table[second[chosen]], own, centres[own])
-
-    agreement, pairs = Agreement(len(share)), describe(sample)
-    rivals = [
-        torch.from_numpy(np.unique(side[sample] * len(share) + cameras[sample], return_inverse=True)[1])
-        for side in (first, second)
+    feet, cameras, *sides = map(torch.from_numpy, (sightings.feet, sightings.cameras, first, second))
+    agreement = Agreement()
+    links = agreement.links(feet, cameras, *sides)
+    # Whole ticks are sampled, since a pair is judged against its rivals.
+    share = (0.9 * SAMPLE / torch.bincount(links)).clamp(max=1)[links]
+    chosen = (torch.from_numpy((sightings.ticks[first] - sightings.ticks[first[0]]) * GOLDEN % 1) < share).nonzero()[
+        :, 0
     ]
-    seconds = torch.from_numpy(tick / share[cameras[sample]]).float()
-    for _ in range(_ROUNDS):
-        fit = agreement.judge(pairs)
-        agreement.learn(pairs, fit, chances(fit.log_odds, *rivals), seconds)
-    chunks = (slice(start, start + _CHUNK) for start in range(0, len(first), _CHUNK))
-    return torch.cat([agreement.judge(describe(chunk)).log_odds for chunk in chunks]).nan_to_num(-np.inf).numpy()
+    agreement.store(feet, sides[0][chosen], sides[1][chosen], links[chosen], tick / share[chosen])
+    agreement.learn()
+    chunks = zip(*(column.split(_CHUNK) for column in (*sides, links)), strict=True)
+    return torch.cat([agreement.log_odds(feet, *chunk) for chunk in chunks]).numpy()
 
 
 def log_odds_of_looks(looks: np.ndarray, pairs: Candidates, by_place: np.ndarray) -> np.ndarray:
     """Learn how alike one object looks from two cameras, given the log odds `by_place` `[P]`, and weigh each pair."""
-    chunks = np.array_split(np.stack(pairs), len(by_place) * 16 // _CHUNK + 1, 1)
+    chunks = np.array_split(np.stack(pairs), len(by_place) * 4 // _CHUNK + 1, 1)
     similarity = torch.from_numpy(np.concatenate([np.einsum("pd,pd->p", looks[a], looks[b]) for a, b in chunks]))
     likeness = Likeness()
     likeness.learn(similarity, torch.from_numpy(by_place).sigmoid())
     return likeness.log_odds(similarity).numpy()
-
-
-def _sample(cameras: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Choose an even sample of sightings, with all their pairs. Gives those by cameras, and the share `[K]` chosen."""
-    order = np.argsort(cameras * (first.max() + 1) + first, kind="stable")
-    counts = np.cumsum(np.append(False, (np.diff(first[order]) != 0) | (np.diff(cameras[order]) != 0)))
-    starts, lengths = run_lengths(np.diff(cameras[order]) != 0)
-    every = (counts[starts + lengths - 1] - counts[starts]) // _SAMPLE + 1
-    return order[(counts - np.repeat(counts[starts], lengths)) % np.repeat(every, lengths) == 0], 1 / every
 
 
 def pool_over_time(sightings: Sightings, pairs: Candidates, evidence: np.ndarray, most: float) -> np.ndarray:

@@ -39,7 +39,7 @@ def footprints(boxes: Tensor, homographies: Tensor, sizes: Tensor) -> Tensor:
     cut_aside = torch.minimum(x1.abs(), (x2 - columns).abs()) < _EDGE * columns
     sideways = torch.where(cut_aside, _CUT * torch.maximum(width, height / 2), _SIDEWAYS * width)
     upright = torch.where(cut_below, _CUT * height, _UPRIGHT * height)
-    covariance = outer(right * sideways[:, None]) + outer(down * upright[:, None])
+    covariance = _outer(right * sideways[:, None]) + _outer(down * upright[:, None])
 
     # Perspective stretches the line of sight alone, so a pixel's true length is the smaller singular value.
     squares = (right.square() + down.square()).sum(1) / 2
@@ -51,7 +51,7 @@ def footprints(boxes: Tensor, homographies: Tensor, sizes: Tensor) -> Tensor:
     return torch.where(feet.sum(1, keepdim=True).isfinite(), feet, torch.nan)
 
 
-def outer(vectors: Tensor) -> Tensor:
+def _outer(vectors: Tensor) -> Tensor:
     """Multiply `vectors` `[..., 2]` by themselves: `[..., 3]` xx, xy, yy."""
     return torch.cat([vectors * vectors[..., :1], vectors[..., 1:].square()], -1)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpt_torch.offline.rows import run_lengths
 from mpt_torch.ops.boxes import array_intersection
+from mpt_torch.sites.agreement import CLEAR, SWITCH
 from mpt_torch.sites.clustering import Edges, cluster
 from mpt_torch.sites.cross_views import (
     Candidates,
@@ -20,6 +21,7 @@ from mpt_torch.sites.cross_views import (
     pool_over_time,
 )
 from mpt_torch.sites.filling import fill_gaps
+from mpt_torch.sites.footprints import Foot
 from mpt_torch.sites.gaps import bridges
 from mpt_torch.sites.paths import Paths, fuse
 from mpt_torch.sites.sightings import Clock, Sightings, View, clock_of, frame_period, sight
@@ -29,14 +31,14 @@ from mpt_torch.tracking.columns import Track
 __all__ = ["SharedTracks", "SharedView", "View", "share_ids"]
 
 # Evidence is in log odds.
-_CLEAR = 4.0  # the most that the places at one tick say
-_SWITCH = 6.0  # the most that other ticks add from either side
 _POOLED = 0.5  # the weight of pooled evidence, since neighbouring ticks repeat each other
 _APART = 6.0  # against two sightings of one tick that are out of each other's reach
 _TWINS = 20.0  # against two that one camera sees at once
-_VOTE = 3.0  # for a track's next sighting
-_SURE = 4.0
-_BRIDGE = 1.0
+_STRAY = 0.5  # the same once tracks have a say: one that no other camera bears out is mostly just badly placed
+_BENEFIT = 0.5  # for any pair, since the cameras' agreement is fitted to their better boxes
+_VOTE = 6.0  # for a track's next sighting
+_MEETING, _JUMP, _GAP = 3.0, 1.5, 1.0  # how much each weakens that vote
+_SURE = 2.0  # weaker votes wait for what the paths on the ground say
 
 
 class SharedView(NamedTuple):
@@ -101,26 +103,45 @@ def _group(sightings: Sightings, clock: Clock) -> np.ndarray:
     near, ticks = find_candidates(sightings), sightings.ticks
     one_camera = sightings.cameras[near.first] == sightings.cameras[near.second]
     across, within = (Candidates(near.first[kind], near.second[kind]) for kind in (~one_camera, one_camera))
-    evidence = log_odds_of_places(sightings, *across, clock.tick).clip(-_CLEAR, _CLEAR)
-    pooled = pool_over_time(sightings, across, evidence, _SWITCH)
+    evidence = log_odds_of_places(sightings, *across, clock.tick) + _BENEFIT
+    pooled = pool_over_time(sightings, across, evidence, SWITCH)
     if sightings.looks is not None:
-        evidence = evidence + log_odds_of_looks(sightings.looks, across, pooled) * (evidence > -_CLEAR)
-        pooled = pool_over_time(sightings, across, evidence, _SWITCH)
+        evidence = evidence + log_odds_of_looks(sightings.looks, across, pooled) * (evidence > -CLEAR)
+        pooled = pool_over_time(sightings, across, evidence, SWITCH)
     pooled = pooled * _POOLED
     spans = sightings.spans[np.stack(within)]
     at_once = (spans[..., 1].min(0) - spans[..., 0].max(0)).clip(0, 1)
-    simultaneous = Edges.of(
-        Edges(*across, pooled + _APART).where(pooled > -_APART), Edges(*within, _APART - (_APART + _TWINS) * at_once)
-    )
-    groups = cluster(np.arange(len(ticks)), simultaneous, ticks, _APART)
 
-    earlier = np.flatnonzero(np.diff(sightings.tracks) == 0)
-    edges = Edges.of(simultaneous, Edges(earlier, earlier + 1, np.full(len(earlier), _VOTE)))
-    groups = cluster(groups, edges, ticks, _APART, _SURE)
+    def simultaneous(apart: float) -> Edges:
+        """The edges within ticks, if any two sightings of a tick are `apart` to begin with."""
+        twins = Edges(*within, apart - (apart + _TWINS) * at_once)
+        return Edges.of(Edges(*across, pooled + apart).where(pooled > -apart), twins)
+
+    groups = cluster(np.arange(len(ticks)), simultaneous(_APART), ticks, _APART)
+    edges = Edges.of(simultaneous(_STRAY), _votes(sightings, within))
+    groups = cluster(groups, edges, ticks, _STRAY, _SURE)
     gaps = bridges(fuse(sightings, groups), clock.tick)
-    gaps = gaps._replace(weight=gaps.weight * _BRIDGE)
+    gaps = gaps._replace(weight=gaps.weight * _POOLED)
     gaps = gaps.where(sightings.labels[gaps.first] == sightings.labels[gaps.second])
-    return cluster(groups, Edges.of(edges, gaps), ticks, _APART)
+    return cluster(groups, Edges.of(edges, gaps), ticks, _STRAY)
+
+
+def _votes(sightings: Sightings, neighbours: Candidates) -> Edges:
+    """Join each sighting to its track's next. A track is doubted where it meets another, has a gap, or jumps."""
+    first, second = (sightings.boxes[side].T for side in neighbours)
+    areas = sum((box[2] - box[0]) * (box[3] - box[1]) for box in (first, second))
+    overlap = np.zeros(len(sightings.ticks))
+    for side in neighbours:
+        np.maximum.at(overlap, side, 2 * array_intersection(first, second) / areas)
+    earlier = np.flatnonzero(np.diff(sightings.tracks) == 0)
+    before, after = sightings.feet[earlier], sightings.feet[earlier + 1]
+    lag = sightings.ticks[earlier + 1] - sightings.ticks[earlier]
+    jump = np.nan_to_num(np.square(after - before)[:, Foot.VELOCITY].sum(1) / (before * after)[:, Foot.SIZE])
+    jump /= max(np.median(jump) if len(jump) else 0, 1e-3)
+    doubt = (
+        _MEETING * np.maximum(overlap[earlier], overlap[earlier + 1]) + _JUMP * np.log1p(jump / 4) + _GAP * np.log(lag)
+    )
+    return Edges(earlier, earlier + 1, _VOTE / (1 + doubt))
 
 
 def _one_box_each(view: View, owner: np.ndarray, sightings: Sightings, groups: np.ndarray) -> np.ndarray:

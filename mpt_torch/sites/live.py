@@ -10,14 +10,14 @@ from torch.nn.functional import normalize, pad
 
 from mpt_torch.sites.footprints import Foot, certainty, footprints
 from mpt_torch.sites.ground import Ground
-from mpt_torch.sites.live_grouping import Grouping, group, name, place
+from mpt_torch.sites.live_grouping import Judge, group, name_groups, place
 from mpt_torch.sites.live_tracks import LiveTracks
 from mpt_torch.sites.sightings import TICK
 from mpt_torch.sites.site_tracks import SiteTracks
 from mpt_torch.tracking.columns import Reported
 
 _ROUND = 0.4  # seconds between rounds, unless a track needs an id sooner
-_KEPT = 30.0  # seconds for which a track that is not seen keeps its shared id
+_KEPT = 15.0  # seconds for which a track that is not seen keeps its shared id
 _SLOWEST = 2.0  # seconds after which a camera's last frame says nothing about the present
 
 
@@ -62,12 +62,13 @@ class SharedIds:
         self._homographies = torch.zeros(0, 3, 3, dtype=torch.float64, device=device)
         self._sizes = self._homographies.new_zeros(0, 2)
         self._clocks = self._homographies.new_zeros(0)  # the time of each camera's latest frame
-        self._tracks, self._grouping = LiveTracks.blank(0, 0, self._device), Grouping(self._device)
+        self._tracks, self._judge = LiveTracks.blank(0, 0, self._device), Judge(self._device)
         self._shown = self._tracks.ids  # the shared ids in the last update
-        self._last_round = self._now = -np.inf
+        self._last_round = self._last_sweep = self._now = -np.inf
         for stream, ground in (grounds or {}).items():
             self.add(stream, ground, (sizes or {}).get(stream))
 
+    @torch.inference_mode()
     def add(self, name: Hashable, homography: Any, size: tuple[int, int] | None = None) -> None:
         """Let a stream join. For one that is here already, this changes its ground and size, and its tracks go on."""
         ground = homography if isinstance(homography, Ground) else Ground.of_homography(homography)
@@ -77,12 +78,14 @@ class SharedIds:
             self._sizes, self._clocks = pad(self._sizes, (0, 0, 0, 1)), pad(self._clocks, (0, 1))
         self._homographies[camera] = torch.tensor(ground.homography)
         self._sizes[camera] = torch.tensor(size or (torch.nan, torch.nan))
-        self._grouping.forget(camera, len(self._clocks))
+        self._judge.agreement.forget(camera)
 
+    @torch.inference_mode()
     def remove(self, name: Hashable) -> None:
         """Let a stream leave, if it is here. Remove and add a stream whose own ids start again."""
         self.ended = self._tracks.keep(self._tracks.cameras != self._cameras.pop(name, -1))
 
+    @torch.inference_mode()
     def update(
         self,
         tracks: Mapping[Any, Any],
@@ -118,9 +121,11 @@ class SharedIds:
         results = dict(tracks)
         for stream, own, ids in zip(names, given, np.split(self._shown.cpu().numpy(), np.cumsum(counts)), strict=False):
             own[:, Reported.ID] = ids
-            results[stream] = torch.from_numpy(own) if isinstance(tracks[stream], Tensor) else own
+            with torch.inference_mode(False):  # or the caller could not change it
+                results[stream] = torch.from_numpy(own) if isinstance(tracks[stream], Tensor) else own
         return results
 
+    @torch.inference_mode()
     def places(self) -> SiteTracks:
         """Give the place on the ground of each object in the last `update`, from all the cameras that see it."""
         tracks = self._tracks
@@ -191,10 +196,12 @@ class SharedIds:
         is_active = (self._now - tracks.seen).abs() < torch.where(present, _SLOWEST, TICK * 0.9)
         active = is_active.index_fill(0, shown, True).nonzero()[:, 0]
         if len(active):
-            evidence = self._grouping.weigh(tracks, active, seconds[active], present[active])
-            self.next_id = name(tracks, active, group(evidence), self.next_id)
+            evidence = self._judge.weigh(tracks, active, seconds[active], present[active])
+            self.next_id = name_groups(tracks, active, group(evidence), self._judge.likeness, self.next_id)
         self._shown = tracks.ids[shown]
-        tracks.keep((self._clocks[tracks.cameras] - tracks.seen).abs() < _KEPT)
+        if abs(self._now - self._last_sweep) > _KEPT / 10:
+            self._last_sweep = self._now
+            tracks.keep((self._clocks[tracks.cameras] - tracks.seen).abs() < _KEPT)
         self.ended = before[(before > 0) & ~torch.isin(before, tracks.ids)].unique().tolist()
 
 

@@ -2,46 +2,31 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
 
-from mpt_torch.ops.assignment import maximise_gain
-from mpt_torch.sites.agreement import Agreement, Pairs, chances, pair_number, pair_up, within_reach
+from mpt_torch.sites.agreement import CLEAR, GOLDEN, SAMPLE, SWITCH, Agreement, reach
 from mpt_torch.sites.footprints import Foot, footprints
 from mpt_torch.sites.gaps import LONGEST_GAP
 from mpt_torch.sites.likeness import Likeness
 from mpt_torch.sites.live_tracks import LiveTracks
 from mpt_torch.sites.sightings import TICK
 
-_CLEAR = 4.0
-_SWITCH = 6.0
-_LOYALTY = 1.0  # log odds for tracks that share an id already, so that a doubtful pair does not flicker
-_MEMORY = 1000.0  # seconds of pairs by which the cameras' agreement is judged
+_NEVER = -1e6  # log odds
+_LOYALTY = 2.0  # log odds for tracks that share an id already, so that a doubtful pair does not flicker
+_RAREST = 1 / 64  # the share of the rounds that cameras still learn from once they know each other
+_LOOKS_KEPT = 0.999  # of what was learned about appearance, from round to round
 _INERTIA = 0.5  # seconds over which velocities are averaged
 _TENURE = 5.0  # seconds after which a track's vote for its id has its full weight
-_DOUBT = 0.5
-_STRAY = (
-    0.4  # how far an object strays from its course: in its sizes, at once and in a second, and in lengths of its way
-)
-_GATE = 2.5  # in such distances
-_RETURN = 0.1
-_SENIOR = 0.01
+_STRAY = 0.4  # how far an object strays from its course, as a share of its size and of its way
+_GATE = 2.5  # the strays within which a track may continue a lost one
+_SENIOR = 0.01  # seconds of tenure by which an older id wins a tie
 
 
-class Grouping:
-    """What the rounds have learned about a site's cameras."""
+class Judge:
+    """Weighs pairs of live tracks, and learns about the cameras as it goes."""
 
     def __init__(self, device: torch.device) -> None:
-        self._agreement, self._likeness = Agreement(0, device), Likeness(device)
-        self._origins = torch.zeros(0, 3, dtype=torch.float64, device=device)  # NaN until two cameras have a pair
-
-    def forget(self, camera: int, cameras: int) -> None:
-        """Start afresh with one of so many `cameras`."""
-        others = torch.arange(cameras, device=self._origins.device)
-        others = others[others != camera]
-        pairs = pair_number(others.clamp(max=camera), others.clamp(min=camera))
-        self._agreement.forget(pairs)
-        missing = cameras * (cameras - 1) // 2 - len(self._origins)
-        self._origins = pad(self._origins, (0, 0, 0, missing)).index_fill(0, pairs, torch.nan)
+        self.agreement, self.likeness, self._rounds = Agreement(device), Likeness(device), 0
 
     def weigh(self, tracks: LiveTracks, active: Tensor, seconds: Tensor, present: Tensor) -> Tensor:
         """Bring the evidence between the `active` `[A]` tracks up to date, and give it as `[A, A]`.
@@ -50,41 +35,45 @@ class Grouping:
             seconds: `[A]` how much each track has added since the last round.
             present: `[A]` whether it is in its camera's latest frame.
         """
-        feet, cameras, labels = tracks.feet[active], tracks.cameras[active], tracks.labels[active]
-        feet[:, Foot.PLACE] += feet[:, Foot.VELOCITY] * (tracks.placed[active].max() - tracks.placed[active])[:, None]
-        one_camera, alike = cameras[:, None] == cameras, labels[:, None] == labels
-        near = within_reach(feet[:, None], feet) & alike
-        first, second = (near & (cameras[:, None] < cameras)).nonzero().unbind(1)
-        duration = ((seconds[:, None] + seconds) / 2).float()
-        before = tracks.evidence[active[:, None], active]
-        news = torch.full_like(before, -_CLEAR)
+        feet, cameras, labels, placed = (
+            column.index_select(0, active) for column in (tracks.feet, tracks.cameras, tracks.labels, tracks.placed)
+        )
+        feet[:, Foot.PLACE] += feet[:, Foot.VELOCITY] * (placed.max() - placed)[:, None]
+        (x, y), limit = feet[:, Foot.PLACE].T.contiguous(), reach(feet)
+        beyond = (x[:, None] - x).square() + (y[:, None] - y).square() - limit[:, None] - limit  # NaN without a place
+        one_camera, unlike = cameras[:, None] == cameras, labels[:, None] != labels
+        first, second = ((beyond < 0) & (cameras[:, None] < cameras) & ~unlike).nonzero().unbind(1)
+        duration = (seconds[:, None] + seconds).float() / 2
+        news = ((beyond >= 0) & ~one_camera) * -CLEAR
         if len(first):
-            numbers = pair_number(cameras[first], cameras[second])
-            unset = self._origins[numbers, 2].isnan()
-            self._origins[numbers[unset]] = feet[first[unset]][:, [0, 1, Foot.SIZE]]
-            described = pair_up(feet[first], feet[second], numbers, self._origins[numbers])
-            pairs = Pairs(numbers, *(part.float() for part in described[1:]))
-            fit = self._agreement.judge(pairs)
-            rivals = second * len(feet) + cameras[first], first * len(feet) + cameras[second]
-            same = chances(
-                fit.log_odds.nan_to_num(-torch.inf), *(side.unique(return_inverse=True)[1] for side in rivals)
-            )
-            self._agreement.learn(pairs, fit, same, duration[first, second], _MEMORY)
-            log_odds = fit.log_odds.nan_to_num(-_CLEAR).clamp(-_CLEAR, _CLEAR)
+            links = self.agreement.links(feet, cameras, first, second)
+            self._learn(feet, first, second, links, duration)
+            log_odds = self.agreement.log_odds(feet, first, second, links)
             if tracks.looks.shape[1]:
-                looks = normalize(tracks.looks[active])
+                looks = normalize(tracks.looks.index_select(0, active))
                 similarity = (looks @ looks.T)[first, second]
-                self._likeness.learn(similarity, same, 1 - 1 / _MEMORY)
-                log_odds += self._likeness.log_odds(similarity).float() * (log_odds > -_CLEAR)
+                self.likeness.learn(similarity, log_odds.sigmoid(), _LOOKS_KEPT)
+                log_odds += self.likeness.log_odds(similarity).float() * (log_odds > -CLEAR)
             news[first, second] = news[second, first] = log_odds
-        placed = feet[:, Foot.SIZE].isfinite()
-        news = news * duration / TICK * (~one_camera & placed & placed[:, None])
+        cells = active[:, None] * len(tracks) + active
         twins = one_camera & present & present[:, None]
-        evidence = torch.where(twins, -_SWITCH, before + news)
-        tracks.evidence[active[:, None], active] = evidence.clamp(-_SWITCH, _SWITCH)
-        ids = tracks.ids[active]
+        evidence = (tracks.evidence.take(cells) + news * duration / TICK).masked_fill_(twins, -SWITCH)
+        tracks.evidence.put_(cells, evidence.clamp(-SWITCH, SWITCH))
+        ids = tracks.ids.index_select(0, active)
         evidence += _LOYALTY * ((ids[:, None] == ids) & (ids > 0))
-        return evidence.masked_fill(twins | ~alike, -1e6)
+        return evidence.masked_fill_(twins | unlike, _NEVER)
+
+    def _learn(self, feet: Tensor, first: Tensor, second: Tensor, links: Tensor, duration: Tensor) -> None:
+        """Sample the rounds, ever more sparsely, and spread evenly by the golden ratio."""
+        self._rounds += 1
+        share = (1 / (1 + (2 * self.agreement.stored / SAMPLE) ** 3)).clamp(min=_RAREST)
+        share = (2 ** share.log2().ceil()).index_select(0, links)  # so that most rounds store nothing at all
+        chosen = (share > self._rounds * GOLDEN % 1).nonzero()[:, 0]
+        if len(chosen):
+            first, second = first[chosen], second[chosen]
+            seconds = duration[first, second].clamp(min=1e-3) / share[chosen]
+            self.agreement.store(feet, first, second, links[chosen], seconds)
+            self.agreement.learn()
 
 
 def place(tracks: LiveTracks, homographies: Tensor, sizes: Tensor) -> Tensor:
@@ -119,7 +108,7 @@ def group(evidence: Tensor) -> Tensor:
         evidence = evidence.new_zeros(len(kept), len(kept)).index_add_(0, merged, rows.T)
 
 
-def name(tracks: LiveTracks, active: Tensor, groups: Tensor, next_id: int) -> int:
+def name_groups(tracks: LiveTracks, active: Tensor, groups: Tensor, likeness: Likeness, next_id: int) -> int:
     """Give each of the `groups` `[A]` of the `active` `[A]` tracks an id, and return the next unused one.
 
     Tracks vote for the id that they have. A group that wins none takes that of an object which was lost on the way
@@ -130,26 +119,40 @@ def name(tracks: LiveTracks, active: Tensor, groups: Tensor, next_id: int) -> in
     votes = tracks.tenure.new_zeros(count, len(known))
     votes.index_put_((groups, column[active]), tracks.tenure[active], accumulate=True)
     votes *= known > 0
-    # On a tie the older id stays.
     votes += _SENIOR * (votes > 0) * torch.linspace(1, 0, len(known), device=votes.device)
 
-    latest = torch.full_like(known, -torch.inf, dtype=torch.float64).scatter_reduce(0, column, tracks.seen, "amax")
-    is_lost = ~torch.isin(tracks.ids, before) & (tracks.seen > latest[column] - TICK)
-    lost = (is_lost & (tracks.seen > tracks.seen[active].max() - LONGEST_GAP)).nonzero()[:, 0]
-    if len(lost):
-        returns = _returns(tracks, active, lost)
-        cells = (groups[:, None] * len(known) + column[lost]).flatten()
-        votes.view(-1).scatter_reduce_(0, cells, returns.flatten(), "amax")
-
-    chosen = maximise_gain(votes[None].float())[0][0]
+    chosen = _elect(votes)
+    if len(seekers := (chosen[groups] < 0).nonzero()[:, 0]):
+        latest = torch.full_like(votes[0], -torch.inf).scatter_reduce_(0, column, tracks.seen, "amax")
+        is_free = (known > 0).index_fill_(0, chosen[chosen >= 0], False)
+        since = (latest - TICK).clamp(min=tracks.seen[active].max() - LONGEST_GAP)
+        lost = (is_free[column] & (tracks.seen > since[column])).nonzero()[:, 0]
+        cells = (groups[seekers, None] * len(known) + column[lost]).flatten()
+        votes.zero_().view(-1).scatter_reduce_(
+            0, cells, _returns(tracks, active[seekers], lost, likeness).flatten(), "amax"
+        )
+        chosen = torch.maximum(chosen, _elect(votes))
     unnamed = chosen < 0
     ids = torch.where(unnamed, next_id + unnamed.cumsum(0) - 1, known[chosen])[groups]
-    tracks.tenure[active] = torch.where(ids == before, tracks.tenure[active], TICK * _DOUBT)
+    tracks.tenure[active] = torch.where(ids == before, tracks.tenure[active], TICK / 2)
     tracks.ids[active] = ids
     return next_id + int(unnamed.sum())
 
 
-def _returns(tracks: LiveTracks, active: Tensor, lost: Tensor) -> Tensor:
+def _elect(votes: Tensor) -> Tensor:
+    """`[G]` each group's id or -1, from `votes` `[G, I]`. A group and an id that are each other's best go together."""
+    index = torch.arange(len(votes), device=votes.device)
+    chosen = torch.full_like(index, -1)
+    while True:
+        best, choice = votes.max(1)
+        won = (best > 0) & (votes.argmax(0)[choice] == index)
+        chosen = torch.where(won, choice, chosen)
+        if torch.equal(won, best > 0):
+            return chosen
+        votes = votes.masked_fill(won[:, None], 0).index_fill_(1, choice[won], 0)
+
+
+def _returns(tracks: LiveTracks, active: Tensor, lost: Tensor, likeness: Likeness) -> Tensor:
     """`[A, L]`: how well each of the `active` tracks continues each of the `lost`; above 0 if it may."""
     now, then = tracks.feet[active, None], tracks.feet[lost]
     gap = (tracks.placed[active, None] - tracks.placed[lost]).abs()
@@ -158,4 +161,6 @@ def _returns(tracks: LiveTracks, active: Tensor, lost: Tensor) -> Tensor:
     area = now[..., Foot.SIZE] * then[:, Foot.SIZE]
     variance = _STRAY**2 * (area * (1 + gap) + way.square().sum(2))
     fit = 1 - (missed / variance + (variance / area / _STRAY**2).log()) / _GATE**2
-    return (_RETURN * fit * (tracks.labels[active, None] == tracks.labels[lost])).nan_to_num(0, 0, 0)
+    if tracks.looks.shape[1]:
+        fit += 2 * likeness.log_odds(normalize(tracks.looks[active]) @ normalize(tracks.looks[lost]).T) / _GATE**2
+    return (fit * (tracks.labels[active, None] == tracks.labels[lost])).nan_to_num(0, 0, 0)

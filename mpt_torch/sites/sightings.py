@@ -33,6 +33,7 @@ class Sightings(NamedTuple):
     tracks: np.ndarray  # [N] numbered across the cameras
     ticks: np.ndarray  # [N]
     labels: np.ndarray  # [N]
+    boxes: np.ndarray  # [N, 4] the mean
     feet: np.ndarray  # [N, 10] as `Foot`; NaN above the horizon
     spans: np.ndarray  # [N, 2] from when until when the track has boxes, in ticks
     looks: np.ndarray | None  # [N, D] of unit length, or zero
@@ -105,7 +106,7 @@ def _sight(view: View, period: float, clock: Clock, dim: int) -> tuple[Sightings
             unit = torch.nn.functional.normalize(chunk.float())
             torch.from_numpy(looks).index_add_(0, torch.from_numpy(owner[first : first + _CHUNK]), unit)
         looks /= np.maximum(np.linalg.norm(looks, axis=1, keepdims=True), 1e-9)
-    return Sightings(np.zeros_like(tracks), tracks, ticks[starts], labels, feet, spans, looks), owner
+    return Sightings(np.zeros_like(tracks), tracks, ticks[starts], labels, boxes, feet, spans, looks), owner
 
 
 def _velocities(places: np.ndarray, moments: np.ndarray, tracks: np.ndarray) -> np.ndarray:
