@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from mpt_torch.system import devices
 from mpt_torch.system.devices import DeviceLostError, choose_device, raise_if_device_lost, step_device
 from tests.support.pretend_cuda import Device, counting, on_pretend_cuda
 
@@ -52,10 +53,19 @@ def test_on_the_pretend_device(check):
     on_pretend_cuda(check)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("mps", "no float64"), ("gpu", "Expected one of"), ("meta", "meta")])
+@pytest.mark.parametrize(("name", "cause"), [("gpu", "Expected one of"), ("meta", "meta")])
 def test_a_device_that_cannot_track_is_refused_with_the_cause(name, cause):
     with pytest.raises(ValueError, match=f"device {name} cannot be used: .*{cause}"):
         choose_device(name)
+
+
+def test_a_mac_runs_the_networks_on_its_gpu_and_the_step_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_run_kernel", lambda device: None)
+    assert choose_device().device == choose_device("mps").device == "mps"
+    assert step_device("mps", [1000]) == step_device("mps", auto=False) == "cpu"
+    with pytest.raises(ValueError, match="no float64"):
+        devices.usable_device("mps")
 
 
 def test_only_a_large_batch_takes_the_step_to_the_gpu():
