@@ -108,8 +108,11 @@ def _boxes(look: Look) -> tuple[np.ndarray, np.ndarray]:
     assert look.plan is not None
     rows = merge(look.results(), look.plan.windows, size_of(look.frame.pixels), Observation.empty()).detections
     rows = rows[np.isfinite(rows).all(1) & (rows[:, 2:4] > rows[:, :2]).all(1)]
-    scores = look.frame.video.settings.rescaled(rows[:, Detected.SCORE])
-    return rows[scores >= max(_CLEAR, _CLEAR_SHARE * scores.max(initial=0)), Detected.BOX], rows[:, Detected.BOX]
+    boxes, scores = rows[:, Detected.BOX], look.frame.video.settings.rescaled(rows[:, Detected.SCORE])
+    clear = scores >= max(_CLEAR, _CLEAR_SHARE * scores.max(initial=0))
+    if look.plan.lesson == "speed" and look.plan.changed is not None:  # what is parked says nothing of it
+        clear &= _changed_share(boxes, look.plan.changed, size_of(look.frame.pixels)) > _DISTURBED
+    return boxes[clear], boxes
 
 
 def conclude(look: Look, before: Observation | None) -> Observation:

@@ -17,6 +17,7 @@ from mpt_torch.system.stages import Stopwatch, stage
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.settings import Settings, is_auto
 from mpt_torch.vision.attention import Pace, Planner
+from mpt_torch.vision.changes import thumbnail_of
 from mpt_torch.vision.external.code import Code
 from mpt_torch.vision.images import keep_freed_frames
 from mpt_torch.vision.looking import Look, conclude, kind_of, plan_look, run_looks
@@ -173,8 +174,12 @@ class Perception:
         pool, ahead = core_pool(), None
 
         def convert(image: Pixels, _: float) -> None:
-            if video.planner is None:
+            if video.attention is None:
                 rgb_of(image)
+            elif self._device.type != "cpu":  # there the one thread that feeds the device is the limit
+                thumbnail_of(image)
+                if not video.attention.idle:
+                    rgb_of(image)
 
         def detect(frames: list[FrameInput]) -> list[Observation]:
             if pool is not None:

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from mpt_torch.ops.boxes import array_iou
 
+_ALL_PAIRS = 160  # up to so many boxes, comparing all at once is quicker
+
 
 def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: float) -> Tensor:
     """The indices, by falling score, of the `boxes` `[M, 4]` that no better one of their group `[M]` overlaps."""
@@ -22,8 +24,10 @@ def suppress_duplicates(boxes: Tensor, scores: Tensor, groups: Tensor, max_iou: 
     order = np.argsort(-scores.numpy(), kind="stable")
     ranked, group = boxes.numpy()[order].T.copy(), groups.numpy()[order]
     waiting, kept = np.ones(len(order), bool), []
+    overlaps = array_iou(ranked[:, None], ranked[:, :, None]) if len(order) <= _ALL_PAIRS else None
     while len(order) and waiting[best := waiting.argmax()]:
-        waiting &= ~(array_iou(ranked, ranked[:, best, None]) > max_iou) | (group != group[best])
+        overlap = array_iou(ranked, ranked[:, best, None]) if overlaps is None else overlaps[best]
+        waiting &= ~(overlap > max_iou) | (group != group[best])
         waiting[best] = False
         kept.append(best)
     return torch.from_numpy(order[kept])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpt_torch.ops.boxes import array_intersection, array_iou
+from mpt_torch.ops.boxes import array_intersection
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.vision.extras import joined, moved
 from mpt_torch.vision.observations import Observation
@@ -18,6 +18,7 @@ _OVERLAP = 0.2  # of a tile with the next
 _EDGE = 3  # pixels of an input; a box that is so near to a window's edge may go on beyond it
 _SAME = 0.5  # IoU of two sightings of one object
 _PART = 0.6  # of a cut box, that lies in the whole one
+_WHOLE, _EARLIER, _CUT = range(3)  # the order in which boxes give way to each other
 
 Box = tuple[float, float, float, float]
 
@@ -140,6 +141,7 @@ def in_frame(seen: Observation, window: Window) -> Observation:
     return Observation(rows, moved(seen.extras, window.left, window.top))
 
 
+@np.errstate(invalid="ignore")  # a user's detector may give inf, which the tracker counts and ignores
 def merge(
     found: Sequence[Observation], windows: Sequence[Window], frame: tuple[int, int], earlier: Observation
 ) -> Observation:
@@ -149,25 +151,29 @@ def merge(
     earlier one to any new one that is whole.
     """
     parts = [in_frame(seen, window) for seen, window in zip(found, windows, strict=True)]
-    whole = [inside(part.detections[:, Detected.BOX], at, frame) for part, at in zip(parts, windows, strict=True)]
     if len(parts) == 1 and not len(earlier.detections):
         return parts[0]
+    whole = [inside(part.detections[:, Detected.BOX], at, frame) for part, at in zip(parts, windows, strict=True)]
     seen = concatenated([*parts, earlier])
     source = np.repeat(np.arange(len(parts) + 1), [len(part.detections) for part in (*parts, earlier)])
-    rank = np.concatenate([*(np.where(own, 0, 2) for own in whole), np.ones(len(earlier.detections))])
+    rank = np.concatenate([*(np.where(own, _WHOLE, _CUT) for own in whole), np.full(len(earlier.detections), _EARLIER)])
     order = np.lexsort((-seen.detections[:, Detected.SCORE], rank))
     seen, source, rank = seen[order], source[order], rank[order]
-    rows, waiting, kept = seen.detections, np.ones(len(order), bool), []
-    boxes = rows[:, Detected.BOX].T.copy()
-    areas = (boxes[2] - boxes[0]) * (boxes[3] - boxes[1])
-    while len(order) and waiting[best := waiting.argmax()]:
-        others = waiting & (source != source[best]) & (rows[:, Detected.LABEL] == rows[best, Detected.LABEL])
-        same = others & (array_iou(boxes, boxes[:, best, None]) > _SAME)
-        waiting &= ~same & ~(others & (rank == 2) & (array_intersection(boxes, boxes[:, best, None]) > _PART * areas))
-        waiting[best] = False
-        kept.append(best)
-        if len(sightings := np.flatnonzero(same & (rank == 0))):
-            sightings = np.append(sightings, best)
-            weights = rows[sightings, Detected.SCORE] ** 2 + 1e-9
-            rows[best, Detected.BOX] = (boxes[:, sightings] * weights).sum(1) / weights.sum()
-    return seen[np.array(kept, np.int64)]
+    rows, boxes = seen.detections, seen.detections[:, Detected.BOX].copy()
+    shared = array_intersection(boxes.T[:, :, None], boxes.T[:, None])
+    areas = (boxes[:, 2] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 1])
+    rivals = (source[:, None] != source) & (rows[:, None, Detected.LABEL] == rows[:, Detected.LABEL])
+    same = rivals & (shared > _SAME * (areas[:, None] + areas - shared))
+    displaces = same | (rivals & (rank == _CUT) & (shared > _PART * areas))
+    winner = np.arange(len(rows))
+    for best in np.flatnonzero(np.triu(displaces).any(1)).tolist():
+        if winner[best] == best:
+            later = np.flatnonzero(displaces[best, best:]) + best
+            winner[later[winner[later] == later]] = best
+    own = np.arange(len(rows))
+    sightings = np.flatnonzero((winner != own) & same[winner, own] & (rank == _WHOLE))
+    weights, into = rows[:, Detected.SCORE] ** 2 + 1e-9, winner[sightings]
+    shifts = np.zeros_like(boxes)
+    np.add.at(shifts, into, (boxes[sightings] - boxes[into]) * weights[sightings, None])
+    rows[:, Detected.BOX] += shifts / (weights + np.bincount(into, weights[sightings], len(rows)))[:, None]
+    return seen[winner == own]
