@@ -177,12 +177,16 @@ def _from_file(options: TrackOptions, site: Site, source: Source, path: Path) ->
     rate = options.config.changes_for(source.name, stated).get("frame_rate", options.config.settings.frame_rate)
     pace = (stated or DEFAULT_FRAME_RATE) / rate  # a rate that the caller names overrules the file's own times
     reading: dict[str, Any] = {"span": Span(options.start or 0, options.end), "skip_damaged": options.skip_damaged}
-    frames = decode_frames(path, options.stride or 1, frame_rate=source.frame_rate, log=log, device=options.device, **reading)
+    frames = decode_frames(
+        path, options.stride or 1, frame_rate=source.frame_rate, log=log, device=options.device, **reading
+    )
     count = yield from _follow(options, site, _FileSource(source.name, frames, stated), pace)
     if not count and (options.start or options.end):
         raise ValueError(f"{source.path} has no frame between start and end; it was read to {log.last_time:.1f} s")
     if log.gpu_failure:
-        warnings.warn(f"{source.name} was decoded on the CPU, as the GPU's decoder failed ({log.gpu_failure})", stacklevel=2)
+        warnings.warn(
+            f"{source.name} was decoded on the CPU, as the GPU's decoder failed ({log.gpu_failure})", stacklevel=2
+        )
     for gap in log.gaps:
         warnings.warn(f"{source.name}: {gap.describe()}", stacklevel=2)
 

@@ -33,7 +33,7 @@ _SURVEYS_KEPT, _MOST_OBJECTS = 4, 200
 _SURVEY_SECONDS, _SURVEY_SHARE = 1.5, 0.13  # the least time between two surveys, and their most of the budget
 _EARLY_SURVEY = 4  # times as often, while nothing is known
 _WHOLE_EVERY = 5.0  # seconds; a look at everything follows slow light, and finds what came too faintly to notice
-_WATCH = 0.1  # seconds between two comparisons of a picture that stands still
+_DELAY = 0.15  # the most seconds for which a change in a still picture goes unnoticed
 _JITTER = 0.02  # of its size, by which a box moves when its object does not
 _UNKNOWN_SPEED = 4.0  # sizes a second: a runner
 _MARGIN, _LEAST_MARGIN = 0.6, 0.03  # round a change, as a share of a large object's sides and of the frame's longer one
@@ -47,7 +47,7 @@ class Pace(NamedTuple):
     rest: float
 
 
-STORED, LIVE = Pace(0.21, 0.4), Pace(0.15, 0.0)  # the one is interpolated afterwards, and the other cannot be
+STORED, LIVE = Pace(0.3, 0.4), Pace(0.15, 0.0)  # the one is interpolated afterwards, and the other cannot be
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,8 @@ class Planner:
         """Tell whether a frame has to be compared with the earlier ones."""
         if self.pace is None or time < state.time:
             return True
-        if state.idle and state.due - _ROUNDING <= time and self._rests(state, time):
-            return round((time - state.time) * self.frame_rate) % self._frames(_WATCH) == 0
+        if state.idle and state.due - _ROUNDING <= time < state.time + self.pace.rest + 2 * _DELAY and self.pace.rest:
+            return round((time - state.time) * self.frame_rate) % self._watch == 0
         return time >= state.due - _ROUNDING
 
     def _rests(self, state: Attention, time: float) -> bool:
@@ -151,11 +151,12 @@ class Planner:
         else:
             changed, known = changed_cells(state.reference, thumbnail), True
         assert state.reference is not None
-        everything, still = time - state.whole_at >= _WHOLE_EVERY, not changed.any()
+        still = not changed.any()
+        everything = time - state.whole_at >= _WHOLE_EVERY * (2 if state.changed_at < state.whole_at and still else 1)
         if still and state.repeats and not everything:
             if self._rests(state, time):
                 return None, state
-            return Plan([], changed), replace(state, time=time, due=self._after(time, self._frames(_WATCH)))
+            return Plan([], changed), replace(state, time=time, due=self._after(time, self._watch))
 
         overview = self.lens.whole(size, self.budget.overview)
         if state.crops and (self.lens.free or overview.scale * _APART <= 1):
@@ -172,9 +173,9 @@ class Planner:
         if known and (state.crops or not self.lens.opaque):
             plan = plan._replace(changed=changed)
         if self.lens.opaque:
-            plan, state = self._doubted(state, plan, overview, still)
+            plan, state = self._doubted(state, plan, overview, changed)
         whole_at = time if active.all() else state.whole_at
-        due = self._after(time, min(frames, self._frames(_WATCH)) if still else frames)
+        due = self._after(time, min(frames, self._watch) if still else frames)
         reference = with_cells(state.reference, thumbnail, active)
         return plan, replace(
             state,
@@ -185,14 +186,13 @@ class Planner:
             whole_at=whole_at,
         )
 
-    def _doubted(self, state: Attention, plan: Plan, overview: Window, still: bool) -> tuple[Plan, Attention]:
+    def _doubted(self, state: Attention, plan: Plan, overview: Window, changed: np.ndarray) -> tuple[Plan, Attention]:
         """Put a function to the tests of `trust.py`, with no more calls than it would get anyway."""
         if state.crops is None and overview.scale * _APART <= 1:
             if not state.marks:
                 return Plan([overview], None, "first boxes"), state
-            shifted = overview._replace(left=overview.right // 16, top=overview.bottom // 16)
-            return Plan([shifted], None, "crop"), state
-        if not state.repeats and still:
+            return Plan([trial_crop(overview)], changed, "crop"), state
+        if not state.repeats and not changed.any():
             return plan._replace(lesson="repeat"), state
         return plan, state if state.repeats or plan.lesson else replace(state, marks=None)
 
@@ -268,6 +268,11 @@ class Planner:
             changed = (changed @ band if axis else band @ changed) > 0
         return changed
 
+    @property
+    def _watch(self) -> int:
+        """The frames between two comparisons of a picture that stands still."""
+        return 1 + int(_DELAY * self.frame_rate)
+
     def _frames(self, seconds: float) -> int:
         return max(int(seconds * self.frame_rate * 1.01), 1)  # 29.97 counts as 30
 
@@ -282,6 +287,11 @@ class Planner:
 
     def _after(self, time: float, frames: int) -> float:
         return time + (frames - 0.5) / self.frame_rate if frames > 1 else time
+
+
+def trial_crop(whole: Window) -> Window:
+    """Give the window that a function is tried on. It leaves out little, since its frame gets no other."""
+    return whole._replace(left=whole.right // 16, top=whole.bottom // 16)
 
 
 def learn_motion(state: Attention, lesson: Lesson, boxes: np.ndarray) -> Attention:

@@ -86,7 +86,7 @@ def _try_function(look: Look, plan: Plan, state: Attention, whole: Window, detec
         verdict = trust.judge_crop(state, plan.windows[0], raw[0])
         if verdict in ("unmoved", "unrelated"):
             return replace(only_whole, found=look.found if verdict == "unmoved" else None)
-        kept = plan._replace(changed=np.zeros((1, 1), bool), closely=np.inf) if verdict == "moved" else plan
+        kept = plan if verdict == "moved" else plan._replace(changed=None)
         return replace(look, plan=kept, after=replace(state, crops=verdict == "moved" or None, marks=None))
     if len(raw) > 1 and not trust.fit_their_crops(plan.windows, raw):
         warnings.warn(
@@ -97,7 +97,7 @@ def _try_function(look: Look, plan: Plan, state: Attention, whole: Window, detec
         return replace(only_whole, found=look.results()[:1])
     clear, every = _boxes(look)
     if plan.lesson == "first boxes":
-        return replace(look, after=trust.after_first_boxes(state, clear))
+        return replace(look, after=trust.after_first_boxes(state, clear, whole))
     if plan.lesson == "repeat":
         return replace(look, after=trust.after_repeat(state, clear, every))
     return replace(look, after=learn_motion(state, plan.lesson or "speed", clear))

@@ -52,7 +52,9 @@ class Profile(NamedTuple):
 
 
 PROFILES = {
-    "fast": Profile(0.8, Budget(0.36, 0.6, 0.65, 3.5, 45, 0.3, 7.5, 10), "yolox-tiny", Refresh(2.0, 0.25), embeds=False),
-    "balanced": Profile(0.8, Budget(0.82, 1.2, 0.8, 7, 62, 0.25, 10), "yolox-s", Refresh(2.0, 0.25)),
+    "fast": Profile(
+        0.8, Budget(0.36, 0.6, 0.65, 3.5, 45, 0.24, 7.5, 10), "yolox-tiny", Refresh(2.0, 0.25), embeds=False
+    ),
+    "balanced": Profile(0.8, Budget(0.82, 1.2, 0.8, 7, 62, 0.22, 10), "yolox-s", Refresh(2.0, 0.25)),
     "accurate": Profile(2.4, Budget(3.0, 3.0, 1.3, 14, 70, 0.16, 15), "yolox-l", Refresh(0.25, 0.0)),
 }

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpt_torch.ops.boxes import array_iou
-from mpt_torch.vision.attention import Attention
+from mpt_torch.vision.attention import Attention, trial_crop
 from mpt_torch.vision.windows import Window
 
 _EMPTY = 0.25  # seconds without a box, after which crops are the only way to find any
@@ -23,12 +23,12 @@ def _overlaps(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
     return array_iou(boxes.T[:, :, None], others.T[:, None]).max(1, initial=0)
 
 
-def after_first_boxes(state: Attention, boxes: np.ndarray) -> Attention:
+def after_first_boxes(state: Attention, boxes: np.ndarray, whole: Window) -> Attention:
     """Note the clear `boxes` `[M, 4]` of a whole frame, for the next frame's crop to be compared with."""
-    since = state.time if state.marks is None else state.marked_at
+    since = state.time if state.marks is None or len(boxes) else state.marked_at
     if not len(boxes) and state.time - since >= _EMPTY:
         return replace(state, crops=True, marks=None)
-    return replace(state, marks=boxes.tolist(), marked_at=since)
+    return replace(state, marks=boxes[(boxes[:, :2] > trial_crop(whole)[:2]).all(1)].tolist(), marked_at=since)
 
 
 def judge_crop(state: Attention, window: Window, boxes: np.ndarray) -> str:

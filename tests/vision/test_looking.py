@@ -9,6 +9,8 @@ from PIL import Image
 from scipy import ndimage
 
 from mpt_torch import track_files, track_frames
+from mpt_torch.archive.progress import Tally
+from mpt_torch.io.video.decoding import decode_frames
 from mpt_torch.tracking.presets import load_preset
 from mpt_torch.vision.attention import STORED, Attention, Planner
 from mpt_torch.vision.changes import changed_cells, thumbnail_of
@@ -17,6 +19,7 @@ from mpt_torch.vision.observations import Observation
 from mpt_torch.vision.perception import Perception
 from mpt_torch.vision.profiles import PROFILES
 from mpt_torch.vision.windows import Lens, Window, merge, region_of
+from tests.support.archives import checkpoints_in, shrink_rounds
 from tests.support.footage import encode, texture
 
 PLAIN = {"reid": "none", "cmc": "none", "compile": False, "device": "cpu"}
@@ -125,6 +128,15 @@ def test_a_function_that_replays_boxes_gets_one_call_for_each_frame(moving):
     assert found == [[list(near_and_far(number)[0])] for number in range(1, 41)]
 
 
+def test_tracks_are_carried_on_between_the_looks_of_a_live_loop(tmp_path):
+    frames = list(scene((112, 160), 45, lambda number: [(2 * number, 30, 2 * number + 20, 80)]))
+    video = encode(tmp_path / "walk.mp4", frames, rate=30, crf="16", preset="ultrafast")
+    tracked = list(track_frames(video, detector=(blobs := Blobs()), profile="fast", **PLAIN))
+    assert (len(tracked), len(blobs.shapes)) == (45, 15)
+    assert {frame.tracks[0, 4] for frame in tracked} == {1}
+    np.testing.assert_allclose([frame.tracks[0, 0] for frame in tracked[15:]], 2 * np.arange(16, 46), atol=1.5)
+
+
 def test_a_function_that_refuses_crops_gets_whole_frames():
     def strict(images):
         assert all(image.shape == (720, 1280, 3) for image in images)
@@ -189,9 +201,9 @@ def test_quick_objects_are_looked_at_more_often_and_small_ones_more_closely():
     assert sooner < 1 / 30 < wait
 
 
-def test_the_built_in_detector_finds_distant_people_and_no_core_changes_a_box(shared, tmp_path):
-    from mpt_torch.io.video.decoding import decode_frames
-
+def test_the_built_in_detector_finds_distant_people_alike_on_any_cores_and_after_a_resume(
+    shared, tmp_path, monkeypatch
+):
     frames = np.full((8, 1080, 1920, 3), 90, np.uint8)
     for frame, source in zip(frames, decode_frames(shared / "data/MOT15/PETS09-S2L1/video.avi"), strict=False):
         frame[200:392, 1200:1520] = np.asarray(Image.fromarray(source.image[100:388, 220:700]).resize((320, 192)))
@@ -204,3 +216,15 @@ def test_the_built_in_detector_finds_distant_people_and_no_core_changes_a_box(sh
         assert track_files(video, batch=2, **options)["far"] == chosen
     finally:
         torch.set_num_threads(1)
+
+    def interrupt(self, name, progress):
+        if progress.frames >= 3:
+            raise KeyboardInterrupt
+
+    options |= {"output": tmp_path / "out", "batch": 1, "checkpoint_every": 0}
+    shrink_rounds(monkeypatch.setattr)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(Tally, "advance", interrupt)
+        track_files(video, **options)
+    assert checkpoints_in(tmp_path / "out")
+    assert track_files(video, **options)["far"] == chosen
