@@ -26,7 +26,6 @@ _INVISIBLE = 0.35  # and these nearly always
 _OVERDRAFT = 2.5  # frames' budgets that any look may have, where it would else find nothing
 _LARGEST = 1.5  # times the side that a detector was trained at; a larger object needs the overview
 _NEARLY_ALL = 0.8
-_MOST_ZOOM = 1.5  # enlarging further shows nothing new
 _STEP = 2**0.25  # between the scales that are tried
 _APART = 1.4  # two scales that are closer than this show the same
 _SURVEYS_KEPT, _MOST_OBJECTS = 4, 200
@@ -201,7 +200,7 @@ class Planner:
     ) -> tuple[Plan, int]:
         """Choose windows over the `active` cells round the `changed` ones, and the frames until the next look."""
         lens, budget, size = self.lens, self.budget, (overview.bottom, overview.right)
-        top = max(_MOST_ZOOM if lens.free else 1.0, overview.scale)
+        top = max(budget.zoom if lens.free else 1.0, overview.scale)
         objects = np.array([box for boxes in state.surveys for box in boxes]).reshape(-1, 4)
         sizes = sizes_of(objects)
         small, large = np.quantile(sizes, [_TAIL, 1 - _TAIL]).tolist() if len(sizes) else (1.0, 1.0)

@@ -14,6 +14,7 @@ class Budget(NamedTuple):
         overview: the cost of a whole frame at the coarsest scale.
         survey: the most that a survey may cost.
         least_size: pixels of the detector's input that an object should have, as the side of a square of its area.
+        zoom: the most that a frame is enlarged to that end.
         reach: how far objects may move between two looks, in their own sizes.
         most_rate: looks a second that are enough.
         own_rate: the same for a detector whose scale is not ours to choose; None for every frame.
@@ -24,6 +25,7 @@ class Budget(NamedTuple):
     overview: float
     survey: float
     least_size: float
+    zoom: float
     reach: float
     most_rate: float
     own_rate: float | None = None
@@ -51,10 +53,11 @@ class Profile(NamedTuple):
         return max(int(frame_rate * 1.01 / rate), 1) if frame_rate and rate else 1
 
 
+_FAST = Budget(0.36, 0.6, overview=0.65, survey=3.5, least_size=45, zoom=1.5, reach=0.24, most_rate=7.5, own_rate=10)
+_BALANCED = Budget(0.82, 1.2, overview=0.8, survey=7, least_size=62, zoom=1.5, reach=0.22, most_rate=10)
+_ACCURATE = Budget(3.0, 3.0, overview=1.3, survey=16, least_size=85, zoom=2.2, reach=0.16, most_rate=15)
 PROFILES = {
-    "fast": Profile(
-        0.8, Budget(0.36, 0.6, 0.65, 3.5, 45, 0.24, 7.5, 10), "yolox-tiny", Refresh(2.0, 0.25), embeds=False
-    ),
-    "balanced": Profile(0.8, Budget(0.82, 1.2, 0.8, 7, 62, 0.22, 10), "yolox-s", Refresh(2.0, 0.25)),
-    "accurate": Profile(2.4, Budget(3.0, 3.0, 1.3, 14, 70, 0.16, 15), "yolox-l", Refresh(0.25, 0.0)),
+    "fast": Profile(0.8, _FAST, "yolox-tiny", Refresh(2.0, 0.25), embeds=False),
+    "balanced": Profile(0.8, _BALANCED, "yolox-s", Refresh(2.0, 0.25)),
+    "accurate": Profile(2.4, _ACCURATE, "yolox-l", Refresh(0.25, 0.0)),
 }
