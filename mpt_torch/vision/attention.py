@@ -130,7 +130,8 @@ class Planner:
         """Tell whether a frame has to be compared with the earlier ones."""
         if self.pace is None or time < state.time:
             return True
-        if state.idle and state.due - _ROUNDING <= time < state.time + self.pace.rest + 2 * _DELAY and self.pace.rest:
+        resting = state.idle and state.repeats and self.pace.rest
+        if resting and state.due - _ROUNDING <= time < state.time + self.pace.rest + 2 * _DELAY:
             return round((time - state.time) * self.frame_rate) % self._watch == 0
         return time >= state.due - _ROUNDING
 

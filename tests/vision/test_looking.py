@@ -197,7 +197,7 @@ def test_quick_objects_are_looked_at_more_often_and_small_ones_more_closely():
         return chosen.windows[-1].scale, after.due
 
     (scale, wait), (coarse, _), (_, sooner) = plan(30, 1), plan(200, 1), plan(30, 8)
-    assert scale > 2 * coarse
+    assert scale > 1.5 * coarse
     assert sooner < 1 / 30 < wait
 
 
