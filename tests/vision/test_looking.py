@@ -223,7 +223,7 @@ def test_the_built_in_detector_finds_distant_people_alike_on_any_cores_and_after
 
     options |= {"output": tmp_path / "out", "batch": 1, "checkpoint_every": 0}
     shrink_rounds(monkeypatch.setattr)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Tally, "advance", interrupt)
         track_files(video, **options)
     assert checkpoints_in(tmp_path / "out")
