@@ -78,7 +78,7 @@ def kills(folder: Path, times: int = 20) -> None:
             time.sleep(3)
             log = service.get("/api/events")
             time.sleep(2)
-    passages = Counter((own["source"], own["kind"], own["id"]) for own in log if "id" in own)
+    passages = Counter((own["source"], own["kind"], own.get("id"), own["time"]) for own in log)
     rows = [camera.read() for camera in find_cameras(folder / "store")]
     reused = sum(
         len(set(np.searchsorted(own.coverage[:, 0], own.times[own.tracks[:, 1] == id] + 1e-3))) > 1
@@ -136,7 +136,7 @@ def soak(folder: Path, minutes: int) -> None:
 
 
 class SimulatedCamera:
-    """A week's frames as fast as they are taken. Every five minutes ten people pass, seen five times a second."""
+    """Frames as fast as they are taken. It is on for six hours a day, and every five minutes 20 people pass."""
 
     failure, dropped, is_complete, finished = None, 0, True, False
 
@@ -145,7 +145,7 @@ class SimulatedCamera:
         self._frames = self._generate()
 
     def _generate(self) -> Iterator[LiveFrame]:
-        for period in itertools.count():
+        for period in (period for period in itertools.count() if 300 * period % DAY < DAY / 4):
             passing = [(step / 5, 3 + 6 * step) for step in range(23)]
             for offset, left in [*passing, *((moment, 0) for moment in range(12, 300, 9))]:
                 self.time, image = 300 * period + offset, np.full((8, 8, 3), left, np.uint8)
@@ -160,19 +160,19 @@ class SimulatedCamera:
     stop = join = start
 
 
-def _ten_people(frames: list[np.ndarray]) -> list[np.ndarray]:
+def _people(frames: list[np.ndarray]) -> list[np.ndarray]:
     lefts = [int(frame[0, 0, 0]) for frame in frames]
     return [
-        np.array([[x, 70 * row, x + 24, 70 * row + 56, 0.9] for row in range(10 * bool(x))]).reshape(-1, 5)
+        np.array([[x, 70 * row, x + 24, 70 * row + 56, 0.9] for row in range(20 * bool(x))]).reshape(-1, 5)
         for x in lefts
     ]
 
 
 def week(folder: Path) -> None:
     """Run the whole service but for its web server on a simulated week, with two days' retention."""
-    zones = {"porch": [[100, 0], [130, 0], [130, 800], [100, 800]]}
-    write_site(folder, ["0"], lines={"gate": [80, 0, 80, 800]}, zones=zones, retention_days=2)
-    given = {"detector": _ten_people, "reid": "none", "cmc": "none", "device": "cpu", "look": "all"}
+    zones = {"porch": [[100, 0], [130, 0], [130, 1500], [100, 1500]]}
+    write_site(folder, ["0"], lines={"gate": [80, 0, 80, 1500]}, zones=zones, retention_days=2)
+    given = {"detector": _people, "reid": "none", "cmc": "none", "device": "cpu", "look": "all"}
     camera: Any = SimulatedCamera("cam0")
     options, process = TrackOptions.of(given, folder / "store", lasting=False), psutil.Process()
     print("day, MB, open files, events, parts")
@@ -187,8 +187,8 @@ def week(folder: Path) -> None:
                 parts, memory = len(list(folder.rglob("*.parquet"))), process.memory_info().rss / 1e6
                 print(f"{hour // 24}, {memory:.0f}, {process.num_fds()}, {service.events.last}, {parts}", flush=True)
         print(f"{service.watches['cam0'].frames} frames; {sum(service.watches['cam0'].crossings.values())} crossings")
-    kept = count_tracks(folder / "store", lines={"gate": [80, 0, 80, 800]})["crossings"]
-    print(f"{7 * 288 * 10} people passed; mpt count finds {len(kept)} crossings in the two days that were kept")
+    kept = count_tracks(folder / "store", lines={"gate": [80, 0, 80, 1500]})["crossings"]
+    print(f"{7 * 72 * 20} people passed; mpt count finds {len(kept)} crossings in the two days that were kept")
 
 
 def _encoded(video: Path, busy: bool) -> list[bytes]:
