@@ -26,6 +26,7 @@ from mpt_torch.system.terminal import log
 from mpt_torch.tracking.columns import Detected, Reported
 from mpt_torch.tracking.detections import Detections, with_predictions
 from mpt_torch.vision.attention import LIVE
+from mpt_torch.vision.extras import following
 from mpt_torch.vision.observations import TRACKER_INPUTS, Observation, VideoContext
 from mpt_torch.vision.perception import Perception
 
@@ -61,6 +62,7 @@ class FrameResult(NamedTuple):
     class_names: dict[int, str]
     places: np.ndarray | None  # [K, 2] in metres, if the source has a ground
     unseen: np.ndarray  # [L, 4] where the tracks that this frame missed are thought to be; only for blurring
+    last_boxes: np.ndarray | None = None  # [K, 4] where the tracks were at the last look, if this frame had none
 
     @property
     def size(self) -> tuple[int, int]:
@@ -71,6 +73,8 @@ class FrameResult(NamedTuple):
     def extras(self) -> dict[str, np.ndarray]:
         """By name, `[K, ...]` for what rides along with each track's detection, and for its place on the ground."""
         riders = self.seen[self.tracks[:, Reported.INDEX].astype(np.int64)].riders if self.seen.riders else {}
+        if riders and self.last_boxes is not None:
+            riders = following(riders, self.last_boxes, self.tracks[:, Reported.BOX])
         return riders if self.places is None else {"x_m": self.places[:, 0], "y_m": self.places[:, 1], **riders}
 
     def picture(self, blur: bool, scale: float = 1.0) -> np.ndarray:
@@ -232,6 +236,7 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
             frame._replace(number=frame.number + followed.used.frame),
         )
         places = ground.places(tracks[:, Reported.BOX]) if ground else None
+        result = result._replace(last_boxes=result.tracks[:, Reported.BOX])
         return result._replace(frame=frame, pixels=pixels, tracks=tracks, ended=(), places=places)
 
     def _result(
