@@ -103,6 +103,13 @@ class EventLog(AbstractContextManager["EventLog"]):
             found = self._reader.execute(f"{query} LIMIT 1", (source,)).fetchone()
         return found[1] if found and found[0] == "outage" else None
 
+    def latest(self, source: str, since: float | None) -> float | None:
+        """Give the time of a source's latest stored event, or `since` if none is later."""
+        query = "SELECT time FROM events WHERE time > ? AND +source = ? ORDER BY time DESC LIMIT 1"
+        with self._reading:
+            found = self._reader.execute(query, (since or 0, source)).fetchone()
+        return found[0] if found else since
+
     def today(self, zone: tzinfo | None, now: float | None = None) -> Tally:
         """Count the stored events since midnight in this time zone."""
         moment = datetime.fromtimestamp(time.time() if now is None else now, zone)

@@ -59,7 +59,8 @@ class Watch:
     def resume(self, last_seen: float | None, reason: str) -> None:
         """Begin to wait for frames. If the camera was `last_seen` before, it has been out since, for this reason."""
         self.state, self.last, self._heard = "connecting", None, time.monotonic()
-        if last_seen is not None:
+        # After a kill, the log may know of later frames than the journal does.
+        if (last_seen := self.events.latest(self.name, last_seen)) is not None:
             self._last_seen = max(last_seen, self._last_seen or 0)
             self._begin_outage(reason)
 

@@ -50,6 +50,16 @@ def test_events_survive_a_restart_and_are_those_of_mpt_count(start, tmp_path):
     assert (samples["mpt_frames_total", "door"], samples["mpt_events_total",]) == (30, 8)
 
 
+def test_the_outage_after_a_kill_begins_no_earlier_than_the_last_event(start, tmp_path):
+    with start() as running:
+        running.show("door", passages())
+    (tmp_path / "store/cameras/door/coverage.log").unlink()  # as if it had not been saved yet
+    running = start()
+    running.until(lambda: len(running.get("/api/events")) == 3)
+    _, visit, outage = running.get("/api/events")
+    assert (outage["kind"], outage["time"]) == ("outage", visit["time"])
+
+
 def test_an_outage_is_no_data_and_is_told_once(start):
     running = start()
     running.show("door", (frames := passages())[:18])
