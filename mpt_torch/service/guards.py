@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 from fastapi.responses import JSONResponse
 
 Message = MutableMapping[str, Any]
-Receive, Send = Callable[[], Awaitable[Message]], Callable[[Message], Awaitable[None]]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
 TOKEN_VARIABLE, SHORTEST_TOKEN = "MPT_TOKEN", 16
 LONGEST_BODY, LONGEST_TARGET = 64 * 1024, 2048  # bytes
 PATIENCE = 10.0  # seconds for a request to arrive
