@@ -3,8 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,39 +11,15 @@ from mpt_torch.io.video.frames import size_of
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.vision import trust
 from mpt_torch.vision.attention import Attention, Plan, learn_motion, sizes_of
-from mpt_torch.vision.observations import FrameInput, Observation
-from mpt_torch.vision.windows import Window, inside, merge
+from mpt_torch.vision.merging import merge
+from mpt_torch.vision.observations import FrameInput, Look, Observation
+from mpt_torch.vision.windows import Window, inside
 
 _CLEAR, _CLEAR_SHARE = 0.3, 0.5  # the least score that teaches anything, and the least share of a frame's best
 _FADING = 0.7  # what is left of a score after a look that missed its object, where nothing had changed
 _DISTURBED = 0.25  # the share of a box's cells that must change before its object may have gone
 
 Detect = Callable[[list[FrameInput]], list[Observation]]
-
-
-@dataclass
-class Look:
-    """A frame on its way through the detector. Its `plan` is None if the frame is passed over."""
-
-    frame: FrameInput
-    plan: Plan | None
-    after: Attention | None  # the video's state after it; None where every frame is looked at whole
-    found: list[Observation] | Future[list[Observation]] | None = None  # by each window, in that window's pixels
-
-    def inputs(self) -> list[FrameInput]:
-        """Cut out what the detector is to get."""
-        if self.after is None:
-            return [self.frame]
-        return [self.frame.part(*window) for window in self.plan.windows] if self.plan else []
-
-    def cancel(self) -> None:
-        """Spare the detector this frame, if it has not begun."""
-        if isinstance(self.found, Future):
-            self.found.cancel()
-
-    def results(self) -> list[Observation]:
-        """Wait for what the windows showed."""
-        return self.found.result() if isinstance(self.found, Future) else self.found or []
 
 
 def run_looks(looks: Sequence[Look], detect: Detect) -> None:

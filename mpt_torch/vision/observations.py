@@ -1,6 +1,7 @@
 """What the networks take and give: frames, what each shows, and what is kept of a video between them."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,12 +12,11 @@ from torch import Tensor
 from mpt_torch.io.video.frames import Picture, Pixels, rgb_of, size_of
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.settings import Settings
+from mpt_torch.vision.attention import Attention, Plan, Planner
 from mpt_torch.vision.selection import Refresh, Selection, select
 
 if TYPE_CHECKING:
-    from mpt_torch.vision.attention import Attention, Planner
     from mpt_torch.vision.camera import View
-    from mpt_torch.vision.looking import Look
 
 TRACKER_INPUTS = ("embeddings", "predictions")
 
@@ -75,8 +75,8 @@ class VideoContext:
     selection: Selection = field(default_factory=Selection)
     view: "View | None" = None
     previous: tuple[Tensor, Observation] | None = None  # the frame, and what it showed
-    planner: "Planner | None" = None  # where the looks are chosen
-    attention: "Attention | None" = None  # the planner's state
+    planner: Planner | None = None  # where the looks are chosen
+    attention: Attention | None = None  # the planner's state
     standing: Observation | None = None  # what was in the frame at the last look
     anticipated: dict[int, "Look"] = field(default_factory=dict)  # by the pixels' `id`, from the decoder's thread
 
@@ -142,6 +142,31 @@ class FrameInput:
     def to_scale(self) -> Tensor | Picture:
         """For a stage that needs only a small copy, which on a CPU the decoder's planes give soonest."""
         return self.on_device() if self.device.type != "cpu" or isinstance(self.pixels, np.ndarray) else self.pixels
+
+
+@dataclass
+class Look:
+    """A frame on its way through the detector. Its `plan` is None if the frame is passed over."""
+
+    frame: FrameInput
+    plan: Plan | None
+    after: Attention | None  # the video's state after it; None where every frame is looked at whole
+    found: list[Observation] | Future[list[Observation]] | None = None  # by each window, in that window's pixels
+
+    def inputs(self) -> list[FrameInput]:
+        """Cut out what the detector is to get."""
+        if self.after is None:
+            return [self.frame]
+        return [self.frame.part(*window) for window in self.plan.windows] if self.plan else []
+
+    def cancel(self) -> None:
+        """Spare the detector this frame, if it has not begun."""
+        if isinstance(self.found, Future):
+            self.found.cancel()
+
+    def results(self) -> list[Observation]:
+        """Wait for what the windows showed."""
+        return self.found.result() if isinstance(self.found, Future) else self.found or []
 
 
 class Detector(Protocol):

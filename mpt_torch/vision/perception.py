@@ -20,9 +20,9 @@ from mpt_torch.vision.attention import Pace, Planner
 from mpt_torch.vision.changes import thumbnail_of
 from mpt_torch.vision.external.code import Code
 from mpt_torch.vision.images import keep_freed_frames
-from mpt_torch.vision.looking import Look, conclude, kind_of, plan_look, run_looks
+from mpt_torch.vision.looking import conclude, kind_of, plan_look, run_looks
 from mpt_torch.vision.networks import Networks, load_detector, load_embedder
-from mpt_torch.vision.observations import Detector, Embedder, FrameInput, Observation, VideoContext
+from mpt_torch.vision.observations import Detector, Embedder, FrameInput, Look, Observation, VideoContext
 from mpt_torch.vision.profiles import PROFILES
 from mpt_torch.vision.selection import Refresh, Selection
 from mpt_torch.vision.windows import Lens

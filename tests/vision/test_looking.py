@@ -14,11 +14,12 @@ from mpt_torch.io.video.decoding import decode_frames
 from mpt_torch.tracking.presets import load_preset
 from mpt_torch.vision.attention import STORED, Attention, Planner
 from mpt_torch.vision.changes import changed_cells, thumbnail_of
+from mpt_torch.vision.merging import merge
 from mpt_torch.vision.networks import networks_of
 from mpt_torch.vision.observations import Observation
 from mpt_torch.vision.perception import Perception
 from mpt_torch.vision.profiles import PROFILES
-from mpt_torch.vision.windows import Lens, Window, merge, region_of
+from mpt_torch.vision.windows import Lens, Window, region_of
 from tests.support.archives import checkpoints_in, shrink_rounds
 from tests.support.footage import encode, texture
 
