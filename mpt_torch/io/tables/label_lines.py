@@ -57,7 +57,8 @@ def _are_poses(lines: Sequence[np.ndarray], step: int) -> bool:
         return False
     table = np.array([line[: 4 + count * step] for line in lines])
     points = table[:, 4:].reshape(len(lines), count, step)[..., :2]
-    given = points.any(2) & (points < 1).all(2)  # a hidden keypoint is at 0, 0, and a last pair may end in an id
+    # A hidden keypoint is at 0, 0, and a last pair may end in an id.
+    given = np.asarray(points.any(2) & (points < 1).all(2))
     offsets = points - table[:, None, :2]
     inside = np.abs(offsets) <= _SLACK * table[:, None, 2:4]
     if inside[given].all(1).sum() < 0.9 * given.sum():
