@@ -95,12 +95,17 @@ def track_files(
         outcomes = [tally.outcomes[source.name] for source in found]
         failures = {outcome.name: str(outcome.error) for outcome in outcomes if outcome.status == "failed"}
         tables = {source.name: _table(ready, source, Path(scratch)) for source in found if source.name not in failures}
-    notes = [f"{outcome.name}: {note}" for outcome in outcomes for note in outcome.notes]
+    notes = [f"{outcome.name}: {note}" for outcome in outcomes for note in outcome.notes if _warns(note)]
     for note in filter(None, [*notes, tally.note_on_earlier("force=True")]):
         warnings.warn(note, stacklevel=2)
     if failures:
         raise FailedSourcesError(failures, tables)
     return tables
+
+
+def _warns(note: str) -> bool:
+    """Tell whether a note is worth a warning. A start that the user has written down or named a file by is not."""
+    return not note.startswith("it begins at") or note.endswith("metadata")
 
 
 def prepare_job(job: Job, paths: Sequence[Path]) -> tuple[Job, list[Source]]:

@@ -136,6 +136,7 @@ def _record(
         clock_origin=source.clock_origin,
         timezone=job.site_file.timezone and str(job.site_file.timezone),
         recording=source.recording,
+        lost=video.position.lost if source.recording else [],
         networks=_detector_options(video),
     )
     results = {target.relative_to(job.output).as_posix(): sampled(staged) for target, staged in files.items()}

@@ -95,6 +95,7 @@ class Provenance(BaseModel):
     clock_origin: str | None = None  # "site file", "names" or "metadata"
     timezone: str | None = None  # the site file's
     recording: Recording | None = None
+    lost: list[tuple[float, float]] = []  # the seconds of a recording between which frames were damaged
     shared_ids: bool = False  # its ids are those of the site
     networks: dict[str, Any] | None = None  # the options that its detections were found with, if they can be told
 
@@ -103,6 +104,9 @@ class Provenance(BaseModel):
         if self.recording is None:
             return None
         spans = self.recording.coverage().clip(self.start, np.inf if self.end is None else self.end)
+        for start, end in (one for one in self.lost if one[1] > one[0]):
+            spans = np.stack([spans.clip(None, start), spans.clip(end, None)], 1).reshape(-1, 2)
+            spans = spans[spans[:, 1] > spans[:, 0]]
         return spans[spans[:, 1] > spans[:, 0]] + (self.clock_start or 0)
 
     def times(self, frames: np.ndarray) -> np.ndarray | None:

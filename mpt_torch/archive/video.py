@@ -40,6 +40,7 @@ class Position:
     attention: dict[str, Any] | None = None  # and what the choice of looks does
     settled_frame: int = 0  # of a recording, the last whose rows are final
     last_id: int = 0  # the highest among those rows
+    lost: list[tuple[float, float]] = field(default_factory=list)  # the seconds between which frames were damaged
 
 
 class Video:
@@ -133,6 +134,7 @@ class Video:
         if footage:
             position.bookmark, position.selection = footage.bookmark, [*footage.context.selection]
             position.attention = footage.attention
+            position.lost = sorted({*position.lost, *((gap.start, gap.end) for gap in footage.log.gaps)})
         return replace(position, first_embedded=reader.first_embedded)
 
     def mark_saved(self) -> None:

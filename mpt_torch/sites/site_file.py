@@ -2,12 +2,10 @@
 
 import os
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from difflib import get_close_matches
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,15 +27,14 @@ from mpt_torch.sites.regions import (
     is_pattern,
     matching_keys,
 )
+from mpt_torch.sites.yaml_nodes import at_line, entries_of, error_at, is_empty, numbers_of, text_of, texts_of, truth_of
 from mpt_torch.system.text import is_unicode, read_text
 
 FORMAT_VERSION = 1
 _OF_ANY_SOURCE = ("lines", "zones", "ignore")
 _OF_A_SOURCE = (*_OF_ANY_SOURCE, "files", "address", "start", "ground")
 _OF_THE_SITE = ("version", *_OF_ANY_SOURCE, "sources", "timezone", "shared_ids", "track", "events", "retention_days")
-_QUOTES = " \u2018\u2019\u201c\u201d"  # a word processor's, which YAML takes for letters
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 # Choosing one of these on the command line also sets aside what the file says of the others.
 _CHOSEN_TOGETHER = (("preset", "config"), ("workers", "scheduler"))
 T = TypeVar("T")
@@ -168,9 +165,9 @@ def parse_site(text: str, path: Path) -> Site:
     """Read the `text` of the site file at `path`."""
     try:
         documents = yaml.compose_all(text.expandtabs(4), yaml.SafeLoader)
-        filled = [document for document in documents if not _is_empty(document)]
+        filled = [document for document in documents if not is_empty(document)]
         if len(filled) > 1:
-            raise _error(filled[1], "the file must be one YAML document, but `---` divides it")
+            raise error_at(filled[1], "the file must be one YAML document, but `---` divides it")
         return _site(filled[0] if filled else None, path.absolute())
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -187,90 +184,25 @@ def read_regions(path: Path) -> RegionsBySource:
     return plan
 
 
-def _error(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
-
-
-def _at(node: yaml.Node, read: Callable[..., T], *arguments: Any) -> T:
-    """Call `read`, and give its error the node's line."""
-    try:
-        return read(*arguments)
-    except ValueError as error:
-        raise _error(node, str(error)) from None
-
-
-def _is_empty(node: yaml.Node) -> bool:
-    return node.tag == "tag:yaml.org,2002:null" or node.value == []
-
-
-def _entries(node: yaml.Node | None, what: str, keys: Collection[str] | None = None) -> dict[str, yaml.Node]:
-    """Read a mapping by the text of its keys, which are any names or else among `keys`, whose empty values go."""
-    if node is None or _is_empty(node):
-        return {}
-    if not isinstance(node, yaml.MappingNode):
-        raise _error(node, f"{what} must hold entries of the form `name: value`, with a space after the colon")
-    entries = {}
-    for key, value in node.value:
-        if not isinstance(key, yaml.ScalarNode) or key.tag == "tag:yaml.org,2002:merge":
-            raise _error(key, f"the names in {what} must be plain text")
-        name = unicodedata.normalize("NFC", key.value.strip(_QUOTES))
-        if keys and (name := name.lower().replace("-", "_")) not in keys:
-            guess = "".join(f"; did you mean {one!r}?" for one in get_close_matches(name, keys, 1))
-            allowed = ", ".join(keys) if len(keys) < 20 else "the options of `mpt track`"
-            # Without a space after its colon, an address is read as a part of the key.
-            raise _error(key, f"{what} may hold {allowed}, but not {name.partition(':')[0]!r}{guess}")
-        if name in entries:
-            raise _error(key, f"{name!r} is given twice")
-        entries[name] = value
-    return {name: value for name, value in entries.items() if not keys or not _is_empty(value)}
-
-
-def _text(node: yaml.Node, what: str) -> str:
-    if not isinstance(node, yaml.ScalarNode):
-        raise _error(node, f"{what} must be one value, and not a list or a mapping")
-    return node.value.strip(_QUOTES)
-
-
-def _texts(node: yaml.Node, what: str) -> tuple[str, ...]:
-    return tuple(_text(item, what) for item in (node.value if isinstance(node, yaml.SequenceNode) else [node]))
-
-
-def _truth(node: yaml.Node, what: str) -> bool:
-    if (word := _text(node, what).lower()) not in _TRUTH:
-        raise _error(node, f"{what} is true or false")
-    return _TRUTH[word]
-
-
-def _numbers(node: yaml.Node, form: str, row: int, depth: int = 0) -> Any:
-    """Read the text of a list of numbers, or of a list of rows with at most `row` numbers each."""
-    if isinstance(node, yaml.ScalarNode):
-        text = node.value.strip(_QUOTES)
-        return text.split(",") if depth == 1 and "," in text else text
-    # Lists are bounded before they are walked, since YAML's aliases can repeat them without end.
-    if isinstance(node, yaml.SequenceNode) and depth < 2 and len(node.value) <= (row if depth else 4 * MAX_CORNERS):
-        return [_numbers(item, form, row, depth + 1) for item in node.value]
-    raise _error(node, form)
-
-
 def _site(root: yaml.Node | None, path: Path) -> Site:
-    top = _entries(root, "the file", _OF_THE_SITE)
-    if "version" in top and str(top["version"].value).strip(_QUOTES) not in (f"{FORMAT_VERSION}", "1.0"):
-        raise _error(top["version"], f"this version is unknown; this release reads version {FORMAT_VERSION}")
-    zone = _at(top["timezone"], zone_named, _text(top["timezone"], "`timezone`")) if "timezone" in top else None
+    top = entries_of(root, "the file", _OF_THE_SITE)
+    if "version" in top and text_of(top["version"], "`version`") not in (f"{FORMAT_VERSION}", "1.0"):
+        raise error_at(top["version"], f"this version is unknown; this release reads version {FORMAT_VERSION}")
+    zone = at_line(top["timezone"], zone_named, text_of(top["timezone"], "`timezone`")) if "timezone" in top else None
     sources = {}
-    for name, node in _entries(top.get("sources"), "`sources`").items():
-        entries = _entries(node, f"the source {name!r}", _OF_A_SOURCE)
+    for name, node in entries_of(top.get("sources"), "`sources`").items():
+        entries = entries_of(node, f"the source {name!r}", _OF_A_SOURCE)
         if own := entries.keys() & {"files", "address"}:
             if not name or name.startswith(".") or re.search(r'[*?/\\:<>|"\x00-\x1f]', name):
-                raise _error(node, f"a source with `{min(own)}` needs a name that a file can have, unlike {name!r}")
+                raise error_at(node, f"a source with `{min(own)}` needs a name that a file can have, unlike {name!r}")
             if name.casefold() in map(str.casefold, sources):
-                raise _error(node, f"{name!r} differs from another source's name only in its capitals")
+                raise error_at(node, f"{name!r} differs from another source's name only in its capitals")
         sources[name] = _camera(entries, name, zone)
-    events = _entries(top.get("events"), "`events`", ("mqtt", "mqtt_topic", "webhook"))
-    topic = _text(events.pop("mqtt_topic"), "`mqtt_topic`") if "mqtt_topic" in events else None
-    sinks: dict[str, Any] = {key: SecretAddress(_text(node, f"`{key}`")) for key, node in events.items()}
+    events = entries_of(top.get("events"), "`events`", ("mqtt", "mqtt_topic", "webhook"))
+    topic = text_of(events.pop("mqtt_topic"), "`mqtt_topic`") if "mqtt_topic" in events else None
+    sinks: dict[str, Any] = {key: SecretAddress(text_of(node, f"`{key}`")) for key, node in events.items()}
     site = Site(
-        path, zone, "shared_ids" in top and _truth(top["shared_ids"], "`shared_ids`"), mqtt_topic=topic, **sinks
+        path, zone, "shared_ids" in top and truth_of(top["shared_ids"], "`shared_ids`"), mqtt_topic=topic, **sinks
     )
     days = _days(top["retention_days"]) if "retention_days" in top else None
     track = _track(top.get("track"), path.parent)
@@ -278,19 +210,19 @@ def _site(root: yaml.Node | None, path: Path) -> Site:
 
 
 def _days(node: yaml.Node) -> float:
-    if not re.fullmatch(r"\d{1,6}(\.\d+)?", text := _text(node, "`retention_days`")) or not float(text):
-        raise _error(node, "`retention_days` is a number of days above 0")
+    if not re.fullmatch(r"\d{1,6}(\.\d+)?", text := text_of(node, "`retention_days`")) or not float(text):
+        raise error_at(node, "`retention_days` is a number of days above 0")
     return float(text)
 
 
 def _camera(entries: dict[str, yaml.Node], name: str, zone: tzinfo | None) -> Camera:
     def read(key: str, reader: Callable[[yaml.Node], T]) -> T | None:
-        return _at(entries[key], reader, entries[key]) if key in entries else None
+        return at_line(entries[key], reader, entries[key]) if key in entries else None
 
     return Camera(
-        files=read("files", partial(_texts, what="each of `files`")) or (),
-        address=read("address", lambda node: SecretAddress(_text(node, "`address`"))),
-        start=read("start", lambda node: parse_start(_text(node, "`start`"), zone)),
+        files=read("files", partial(texts_of, what="each of `files`")) or (),
+        address=read("address", lambda node: SecretAddress(text_of(node, "`address`"))),
+        start=read("start", lambda node: parse_start(text_of(node, "`start`"), zone)),
         ignore=read("ignore", _areas) or (),
         ground=read("ground", partial(_ground, name=name)),
         regions=_regions(entries),
@@ -298,18 +230,18 @@ def _camera(entries: dict[str, yaml.Node], name: str, zone: tzinfo | None) -> Ca
 
 
 def _regions(entries: dict[str, yaml.Node]) -> Regions:
-    lines, zones = (_entries(entries.get(key), f"`{key}`") for key in ("lines", "zones"))
+    lines, zones = (entries_of(entries.get(key), f"`{key}`") for key in ("lines", "zones"))
     directions = {}
     for name, node in lines.items():
         if isinstance(node, yaml.MappingNode):
-            parts = _entries(node, f"the line {name!r}", ("points", "directions"))
+            parts = entries_of(node, f"the line {name!r}", ("points", "directions"))
             if "points" not in parts:
-                raise _error(node, f"the line {name!r} needs `points`")
+                raise error_at(node, f"the line {name!r} needs `points`")
             lines[name] = parts["points"]
             if "directions" in parts:
-                words = _texts(parts["directions"], "a direction")
+                words = texts_of(parts["directions"], "a direction")
                 if len(words) != 2 or words[0] == words[1] or not all(words):
-                    raise _error(parts["directions"], "`directions` is two different names, such as [in, out]")
+                    raise error_at(parts["directions"], "`directions` is two different names, such as [in, out]")
                 directions[name] = words[0], words[1]
     return Regions(
         {name: _points("line", name, node) for name, node in lines.items()},
@@ -320,13 +252,13 @@ def _regions(entries: dict[str, yaml.Node]) -> Regions:
 
 def _points(kind: Kind, name: str, node: yaml.Node) -> np.ndarray:
     form = f"the {kind} {name!r} must be a list of numbers, or of points [x, y]"
-    return _at(node, checked_points, kind, name, _numbers(node, form, 2))
+    return at_line(node, checked_points, kind, name, numbers_of(node, form, 2))
 
 
 def _areas(node: yaml.Node) -> tuple[np.ndarray, ...]:
     """Read a list of polygons, a mapping of them by name, or one alone."""
     if isinstance(node, yaml.MappingNode):
-        return tuple(_points("area", name, area) for name, area in _entries(node, "`ignore`").items())
+        return tuple(_points("area", name, area) for name, area in entries_of(node, "`ignore`").items())
     if not isinstance(node, yaml.SequenceNode) or len(node.value) > MAX_CORNERS:
         raise ValueError("`ignore` is a list of polygons, such as [[[0, 0], [50, 0], [50, 50]]]")
     first = node.value[0]
@@ -335,32 +267,32 @@ def _areas(node: yaml.Node) -> tuple[np.ndarray, ...]:
 
 
 def _ground(node: yaml.Node, name: str) -> Ground:
-    parts = _entries(node, "`ground`", ("points", "homography"))
+    parts = entries_of(node, "`ground`", ("points", "homography"))
     if len(parts) != 1:
         raise ValueError("`ground` holds either `points` or `homography`")
     if "homography" in parts:
-        return Ground.of_homography(_numbers(parts["homography"], "a homography is three rows of three numbers", 3))
+        return Ground.of_homography(numbers_of(parts["homography"], "a homography is three rows of three numbers", 3))
     form = "`points` is a list of rows [pixel x, pixel y, metres x, metres y]"
-    return Ground.of_points(_numbers(parts["points"], form, 4), f"the ground of {name!r}")
+    return Ground.of_points(numbers_of(parts["points"], form, 4), f"the ground of {name!r}")
 
 
 def _track(node: yaml.Node | None, folder: Path) -> dict[str, Any]:
     """Read options as the command line would give them. Paths count from the site file's `folder`."""
     known = {name: (kind, flag) for name, (kind, flag, _) in declared().items() if name != "site"}
     options: dict[str, Any] = {}
-    for name, value in _entries(node, "`track`", known).items():
+    for name, value in entries_of(node, "`track`", known).items():
         (kind, flag), what = known[name], f"`{name}`"
         if name == "set":
-            settings = _entries(value, what).items()
-            options[name] = _as_changes([f"{key}={','.join(_texts(one, key))}" for key, one in settings])
+            settings = entries_of(value, what).items()
+            options[name] = _as_changes([f"{key}={','.join(texts_of(one, key))}" for key, one in settings])
         elif kind in (bool, bool | None):
-            options[name] = _truth(value, what)
+            options[name] = truth_of(value, what)
         elif flag.least is not None:
-            if not re.fullmatch(r"\d{1,9}(\.\d+)?" if kind is float else r"\d{1,9}", text := _text(value, what)):
-                raise _error(value, f"{what} is a {'' if kind is float else 'whole '}number from {flag.least} on")
+            if not re.fullmatch(r"\d{1,9}(\.\d+)?" if kind is float else r"\d{1,9}", text := text_of(value, what)):
+                raise error_at(value, f"{what} is a {'' if kind is float else 'whole '}number from {flag.least} on")
             options[name] = float(text) if kind is float else int(text)
         else:
-            text = ("x" if name.endswith("_size") else ",").join(_texts(value, what))
+            text = ("x" if name.endswith("_size") else ",").join(texts_of(value, what))
             if kind == Path | None:
                 options[name] = folder / Path(text).expanduser()
             else:  # a function's or a model's file, or one of class names

@@ -93,7 +93,10 @@ def _decode_piece(
     with closing(frames):
         for frame in frames:
             number = frame.number + shift
-            if number > piece.last_frame or span.is_over(time := time_of(frame.time, number)):
+            if number > piece.last_frame:  # it holds more frames than packets
+                own.lose(frame.number, frame.number - 1, frame.time, frame.time)
+                break
+            if span.is_over(time := time_of(frame.time, number)):
                 break
             log.last_number, log.last_time = number, time
             if not span.is_ahead(time):
