@@ -12,6 +12,7 @@ import numpy as np
 from mpt_torch import __version__
 from mpt_torch.archive.checkpoints import save_checkpoint
 from mpt_torch.archive.finished import SEQUENCE_FILES, own_tracks_path, recipes_of, write_record
+from mpt_torch.archive.looks import Looked
 from mpt_torch.archive.postprocessing import context_start, final_rows, postprocessed, settle
 from mpt_torch.archive.records import Provenance, Record, keep_provenance, origins_of, sampled
 from mpt_torch.archive.result_files import Layout, Rows, write_result
@@ -27,6 +28,7 @@ from mpt_torch.system.replacing import make_way
 from mpt_torch.system.stages import Stopwatch, stage
 from mpt_torch.tracking.columns import Track
 from mpt_torch.vision.external.code import Code
+from mpt_torch.vision.extras import Carrier
 
 _ROWS = 1 << 15  # written at once
 _FRAMES = 256
@@ -171,9 +173,11 @@ def _frames(video: Video) -> range:
 
 def _rows(video: Video, whole: np.ndarray | None) -> Iterator[Rows]:
     """Yield the result's rows with their times and extras, beginning with none."""
+    looks = video.spools.array("looks")
+    carrier = Carrier(np.zeros(0) if looks is None else np.array(looks[:, Looked.FRAME]))
     for tracks in chain([np.zeros((0, Track.COLUMNS))], final_rows(video, whole)):
-        times = video.times(tracks[:, FRAME])
-        yield Rows(tracks, None if times is None else times + (video.source.clock_start or 0), _extras(video, tracks))
+        times, extras = video.times(tracks[:, FRAME]), carrier.fill(tracks, _extras(video, tracks))
+        yield Rows(tracks, None if times is None else times + (video.source.clock_start or 0), extras)
 
 
 def _extras(video: Video, rows: np.ndarray) -> dict[str, np.ndarray]:

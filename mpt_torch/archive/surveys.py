@@ -188,7 +188,7 @@ def _video_entry(job: Job, path: Path, stat: list[int], known: _Entry | None) ->
     rate = footage.frame_rate or DEFAULT_FRAME_RATE
     frames, seconds = extent_of(path, rate, job.skip_damaged)
     mark = known.survey.mark if known and _has_grown(path, known) else digest(sampled(path))
-    survey = Survey("", mark, frames, seconds, footage.size, creation_time(path))
+    survey = Survey("", mark, frames, seconds, footage.size, creation_time(path), stat[1] / 1e9)
     return _Entry(survey=survey, rate=rate, stat=stat, tail=_tail(path, stat[0]))
 
 

@@ -59,10 +59,6 @@ class SecretAddress:
 
         return _VARIABLE.sub(value, self.template)
 
-    def secrets(self) -> list[str]:
-        """List the values of its variables, for a log to leave out."""
-        return [os.environ[name] for name in _VARIABLE.findall(self.template) if os.environ.get(name)]
-
 
 @dataclass(frozen=True, eq=False)
 class Camera:
@@ -174,14 +170,6 @@ def parse_site(text: str, path: Path) -> Site:
         raise ValueError(f"{path}{line}: {', '.join(filter(None, [error.context, error.problem]))}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
-
-
-def read_regions(path: Path) -> RegionsBySource:
-    """Read only the lines and zones of a site file, which must have some."""
-    plan = read_site(path).regions
-    if not plan.common and not any(plan.own.values()):
-        raise ValueError(f"{path}: it holds no line and no zone")
-    return plan
 
 
 def _site(root: yaml.Node | None, path: Path) -> Site:

@@ -16,6 +16,7 @@ from mpt_torch.system.messages import some_of
 _PRECISION = 0.999  # seconds; names leave out the parts of a second, so a smaller gap or overlap is none
 _MOST_SLACK = 2.0  # and likewise between long pieces, whose recorder may wait for a key frame
 _ADJOINING = 3.0  # seconds between two pieces, up to which one is taken to follow the other in the repeated hour
+_LAG = 300.0  # seconds by which a file's own dates may differ from its name
 _LONGEST_SKIP = 3600.0  # seconds of a hole that frame numbers skip
 _MOST_DRIFT = 0.02  # the share by which a piece's times are stretched to keep up with the names
 
@@ -30,6 +31,7 @@ class Survey:
     seconds: float
     size: tuple[int, int] | None = None
     created: datetime | None = None  # by its metadata
+    modified: float | None = None  # Unix time
     first_number: int = 1  # that of its first frame
     has_end: bool = True  # else, as in a table of detections, more frames may have followed that showed nothing
 
@@ -112,8 +114,8 @@ def _resolved(choices: dict[Survey, list[float]], notes: list[str]) -> dict[Surv
         follows, leads = _adjoining(free, ends, at_end=False), _adjoining(free[::-1], [*near.values()], at_end=True)
         earlier = [(file, time) for file, time in free if time == choices[file][0]]
         bridges = _adjoining(earlier, [choices[file][1] for file in unsure], at_end=True)
-        stated = [(file, time) for file, time in free if _was_created_at(file, time)]
-        if not (sure := follows or leads or bridges or stated):
+        stated = [(file, time) for file, time in free if _was_written_at(file, time)]
+        if not (sure := stated or follows or bridges or leads):
             notes.append(f"the clocks showed the time in {unsure[0].name} twice; the earlier that fits was taken")
         file, time = (sure or free or readings)[0]
         starts[file] = time
@@ -135,8 +137,11 @@ def _overlaps(file: Survey, start: float, others: dict[Survey, float]) -> bool:
     return any(seconds > min(_ADJOINING, file.seconds / 2) for seconds in shared)
 
 
-def _was_created_at(file: Survey, start: float) -> bool:
-    return file.created is not None and file.created.tzinfo is not None and abs(file.created.timestamp() - start) < 900
+def _was_written_at(file: Survey, start: float) -> bool:
+    """Tell whether the file's own dates, which know no summer time, show that it began then."""
+    if file.created is not None and file.created.tzinfo is not None and abs(file.created.timestamp() - start) < _LAG:
+        return True
+    return file.modified is not None and abs(file.modified - start - file.seconds) < _LAG
 
 
 def _by_metadata(files: Sequence[Survey], zone: tzinfo | None) -> Timed:

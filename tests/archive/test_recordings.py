@@ -20,15 +20,6 @@ EIGHT = datetime(2026, 3, 1, 7, tzinfo=UTC).timestamp()  # in Berlin
 QUICK = {"reid": "none", "cmc": "none", "compile": False, "look": "all"}
 
 
-class Counting:
-    def __init__(self):
-        self.frames = 0
-
-    def __call__(self, frames):
-        self.frames += len(frames)
-        return detect(frames)
-
-
 @pytest.fixture
 def looks(monkeypatch):
     """The frames that go through the networks."""
@@ -81,7 +72,7 @@ def test_pieces_give_the_tracks_of_the_whole_video(site, tmp_path, options):
     assert np.allclose(found["time"] - EIGHT, whole["time"].to_numpy(), atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"post": "none"}, {"stride": 3}])
+@pytest.mark.parametrize("options", [{}, {"post": "none"}, {"stride": 3}, {"look": "auto"}])
 def test_a_later_piece_costs_its_own_work_and_changes_nothing_earlier(site, tmp_path, looks, options):
     write_piece(tmp_path / "door", 0, range(1, 21))
     before = rows_of(tracked(site, **options))

@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 from mpt_torch.analytics.counting import count_tracks
-from mpt_torch.sites.site_file import parse_site, read_regions, read_site
+from mpt_torch.sites.site_file import parse_site, read_site
 from tests.support.mutation import capped, check_parser
 
 TEXT = """\
@@ -30,7 +30,7 @@ def plain(regions):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_more_particular_entry_holds_and_names_stay_as_they_are(tmp_path, encoding):
     (path := tmp_path / "a.yaml").write_text(TEXT.replace("  ", "\t"), encoding, newline="\r\n")
-    plan, till = read_regions(path), {"till": [0, 0, 50.5, 0, 50, 50]}
+    plan, till = read_site(path).regions, {"till": [0, 0, 50.5, 0, 50, 50]}
     assert plain(plan.of("8")) == {"door": [100, 0, 100, 300], **till}
     assert plain(plan.of("02")) == {"door": [20, 0, 20, 300], "no": [1, 2, 3, 4], **till}
     assert plain(plan.of("010")) == {"door": [10, 0, 10, 300], "no": [1, 2, 3, 4], **till}
@@ -53,7 +53,6 @@ BOMB = "lines:\n  a0: &a0 [1, 2, 3, 4]\n" + "".join(f"  a{n + 1}: &a{n + 1} [*a{
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no line and no zone"),
         ("line:\n  a: [1, 2, 3, 4]", "line 1: .* did you mean 'lines'"),
         ("lines:\n  a: [1, 2, 3, 4]\n  a: [1, 2, 3, 5]", "line 3: 'a' is given twice"),
         ("lines:\n  a: [1, 2, 3]", "line 2: the line 'a' needs two points"),
@@ -68,12 +67,12 @@ BOMB = "lines:\n  a0: &a0 [1, 2, 3, 4]\n" + "".join(f"  a{n + 1}: &a{n + 1} [*a{
 def test_a_bad_file_names_its_cause(tmp_path, text, message):
     (path := tmp_path / "a.yaml").write_text(text)
     with capped(), pytest.raises(ValueError, match=message):
-        read_regions(path)
+        read_site(path)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_mutated_file_is_read_or_refused(tmp_path):
-    outcomes = check_parser(read_regions, TEXT.encode(), tmp_path / "a.yaml", count=150)
+    outcomes = check_parser(TEXT.encode(), tmp_path / "a.yaml", count=150)
     assert outcomes["read"] > 5 < outcomes["refused"]
 
 

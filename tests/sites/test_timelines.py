@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import PurePath
 from zoneinfo import ZoneInfo
@@ -93,3 +94,10 @@ def test_two_cameras_are_refused_and_a_copy_is_left_out():
         lay_out(files, BERLIN)
     timeline = lay_out([*files[:2], Survey("ch1_20260301_080100 (1).mp4", "11", 600, 60.0)], BERLIN)
     assert len(timeline.pieces) == 2 and "is a copy" in timeline.notes[0]
+
+
+def test_the_repeated_hour_goes_by_the_files_dates_where_a_recorder_has_overwritten_the_first():
+    change = datetime(2026, 10, 25, 1, tzinfo=UTC).timestamp()
+    starts = change + np.array([-5400, 0, 1800, 3600])
+    files = [replace(file, modified=start + 1801) for file, start in zip(files_at(starts, 1800), starts, strict=True)]
+    assert [piece.offset for piece in lay_out(files, BERLIN).pieces] == [0, 5400, 7200, 9000]
