@@ -61,7 +61,8 @@ def unix_times(shown: datetime, zone: tzinfo | None) -> list[float]:
 def parse_start(text: str, zone: tzinfo | None) -> float:
     """Read a date and time in ISO 8601 as Unix time. Without an offset, it is what the zone's clocks showed."""
     try:
-        shown = datetime.fromisoformat(re.sub(r"\s+(?=[+-]\d\d|Z$)", "", text.strip()))
+        tidy = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", re.sub(r"(?<=\d) +(?=\d:)", " 0", text.strip()))
+        shown = datetime.fromisoformat(re.sub(r"\s+(?=[+-]\d\d|Z$)", "", tidy))
         found = unix_times(shown, zone) if shown.year >= 1971 else None
     except (ValueError, OverflowError, OSError):
         found = None

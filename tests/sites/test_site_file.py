@@ -72,7 +72,7 @@ def test_a_bad_file_names_its_cause(tmp_path, text, message):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_mutated_file_is_read_or_refused(tmp_path):
-    outcomes = check_parser(TEXT.encode(), tmp_path / "a.yaml", count=150)
+    outcomes = check_parser(read_site, TEXT.encode(), tmp_path / "a.yaml", count=150)
     assert outcomes["read"] > 5 < outcomes["refused"]
 
 

@@ -38,7 +38,7 @@ def test_times_in_names(name, shown):
 
 
 def test_a_start_that_the_clocks_showed_twice_or_never_is_refused():
-    assert iso_time(parse_start("2026-07-01 08:00", BERLIN), UTC, "seconds") == "2026-07-01T06:00:00+00:00"
+    assert iso_time(parse_start("2026/07/01 8:00", BERLIN), UTC, "seconds") == "2026-07-01T06:00:00+00:00"
     for text, message in (("2026-10-25 02:30", r"\+02:00 or .*\+01:00"), ("2026-03-29 02:30", "never"), ("8", "date")):
         with pytest.raises(ValueError, match=message):
             parse_start(text, BERLIN)
