@@ -55,7 +55,7 @@ class Profile(NamedTuple):
 
 _FAST = Budget(0.36, 0.6, overview=0.65, survey=3.5, least_size=45, zoom=1.5, reach=0.24, most_rate=7.5, own_rate=10)
 _BALANCED = Budget(0.82, 1.2, overview=0.8, survey=7, least_size=62, zoom=1.5, reach=0.22, most_rate=10)
-_ACCURATE = Budget(3.0, 3.0, overview=1.3, survey=16, least_size=85, zoom=2.2, reach=0.16, most_rate=15)
+_ACCURATE = Budget(3.0, 3.0, overview=1.3, survey=16, least_size=70, zoom=2.2, reach=0.16, most_rate=15)
 PROFILES = {
     "fast": Profile(0.8, _FAST, "yolox-tiny", Refresh(2.0, 0.25), embeds=False),
     "balanced": Profile(0.8, _BALANCED, "yolox-s", Refresh(2.0, 0.25)),
