@@ -66,7 +66,7 @@ def decode_frames(
                 log.last_number, log.last_time = piece.last_frame, piece.end - piece.seconds / piece.length
                 continue
             place = (start, bookmark) if start >= piece.first_frame else (piece.first_frame, None)
-            reading = {"skip_damaged": skip_damaged, "threads": threads, "device": device}
+            reading: dict[str, Any] = {"skip_damaged": skip_damaged, "threads": threads, "device": device}
             for frame in _decode_piece(piece, *place, span, log, **reading):
                 if (frame.number - 1) % stride == 0:
                     yield frame if path.size is None else _at_size(frame, path.size)
