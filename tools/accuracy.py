@@ -34,7 +34,7 @@ COLUMNS = {
 }
 OTHER_SETS = "MOT17-YOLOv10 MOT17-SDP KITTI-ped-PermaTrack KITTI-car-YOLOX BDD-ped SportsMOT-train-sim MOT15".split()  # noqa: SIM905
 # A name, its folder, and how its copy is changed. Changed copies have no camera motion.
-SETS = {name: (name, "") for name in ["MOT17-val", "DanceTrack-val", "MOT20", *OTHER_SETS]}
+SETS = {name: (name, "") for name in ["MOT17-val", "DanceTrack-val", "MOT20", *OTHER_SETS, "CityFlow"]}
 SETS |= {
     f"{name} {how}": (name, how)
     for name, how in [("MOT17-val", "turned"), ("DanceTrack-val", "turned"), ("MOT17-val", "timid")]

@@ -13,6 +13,7 @@ from mpt_torch.tracking.state import Course, Standing, State, Statistics, rows_o
 USUAL_JITTER = 0.05  # the noise settings hold as they stand where predictions miss by this share of a box's size
 _MIN_JITTER = 0.011  # added to the estimate, so that flawless boxes do not make the filter blind to a change
 _PRIOR_SPEED = 0.12  # box sizes in 1/30 s: generous, until the stream has shown its own
+_MAX_ANCHOR = 0.5  # the anchor lies within the box
 _PRIOR_DISTANCES = (0.12, 0.42)  # between embeddings of one person and of two, as OSNet's are
 CLASSES = 96  # have a scale of scores each; labels that differ by a multiple of this share one
 _TRAVEL = 0.5  # in box sizes; the jitter of a box that stays in place does not add up to this
@@ -68,7 +69,7 @@ def estimates(statistics: Statistics, elapsed: Tensor) -> Values:
     return {
         "jitter": (residuals + 2 * USUAL_JITTER) / (count + 2) + _MIN_JITTER,
         "speed": (speeds + 0.3 * _PRIOR_SPEED) / (count + 0.3),
-        "anchor": (-covariance / (variance + 0.08)).clamp(-0.5, 0.5),
+        "anchor": (-covariance / (variance + 0.08)).clamp(-_MAX_ANCHOR, _MAX_ANCHOR),
         "interval": torch.where(count[:, 0] > 0, interval[:, 0] / count[:, 0].clamp(min=1e-6), elapsed).clamp(min=1e-3),
         "same_distance": same,
         "distance_slope": gap / (gap * gap + 0.005),  # embeddings that tell nobody apart count for nothing
