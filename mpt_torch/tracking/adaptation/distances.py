@@ -61,8 +61,9 @@ def affinities(pairs: Pairs, lost: Tensor) -> Tensor:
         same = state.labels[:, :, None] == seen.labels[:, None]
         affinity, leap = torch.where(same, affinity, affinity - _OTHER_CLASS_COST), torch.where(same, leap, 0)
         allowed = allowed & (same | may_relabel(values, state, seen.labels))
-    affinity, leap = torch.where(allowed, affinity * weight, -math.inf), leap.detach() * (_LEAP_WEIGHT * weight)
-    return torch.where(leap > affinity.relu(), leap, affinity)
+    # Each is used once from here on, so that a compiler stores only the result.
+    leap = torch.where(leap * weight > 0, leap.detach() * (_LEAP_WEIGHT * weight), -math.inf)
+    return torch.maximum(torch.where(allowed, affinity * weight, -math.inf), leap)
 
 
 def _cost(offsets: list[Tensor], tracks: Tensor, channels: range) -> Tensor:
