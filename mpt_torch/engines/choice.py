@@ -42,6 +42,8 @@ def step_with_room(
     step: FlatStep, engine: Engine, state: list[Tensor], frame: list[Tensor], room: Callable[[int], int]
 ) -> list[Tensor]:
     """Run `step` on the leaves of a `state`. Where it overflows, repeat it with `room` for the slots that it needs."""
+    if step.must_be_eager(frame):
+        engine = step.eager
     while (missing := step.overflow(outputs := engine(state + frame))) > 0:
         whole = step.state_of(state)
         state = leaves(whole.resize(room(whole.capacity + missing)))

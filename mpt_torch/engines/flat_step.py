@@ -97,6 +97,10 @@ class FlatStep(nn.Module):
         """Read from a step's outputs the most new tracks of a stream that found no slot."""
         raise NotImplementedError
 
+    def must_be_eager(self, frame: list[Tensor]) -> bool:
+        """Whether only the eager step has the solver for a frame of this size."""
+        return False
+
     def forward(self, inputs: list[Tensor]) -> list[Tensor]:
         outputs = self.advance(self.state_of(inputs), inputs[self.state_tensors :])
         return [output.contiguous() for output in leaves(outputs)]

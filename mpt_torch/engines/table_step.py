@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mpt_torch.engines.flat_step import FlatStep, OptionalInputs, leaves, packed_values, unflattener, unpacked_values
+from mpt_torch.ops.assignment import LONG_AUCTION
 from mpt_torch.tracking.columns import Detected, Predicted
 from mpt_torch.tracking.detections import Detections, with_predictions
 from mpt_torch.tracking.settings import Settings
@@ -92,6 +93,9 @@ class TableStep(FlatStep):
 
     def overflow(self, outputs: list[Tensor]) -> int:
         return int(outputs[self.state_tensors])
+
+    def must_be_eager(self, frame: list[Tensor]) -> bool:
+        return self.optional.tiled and len(self._frame_of(frame)[1].columns) >= LONG_AUCTION
 
     def advance(self, state: State, frame: list[Tensor]) -> object:
         table, tick = self._frame_of(frame)

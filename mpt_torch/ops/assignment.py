@@ -2,7 +2,8 @@
 
 Columns bid for rows. The auction runs with epsilon 0, which keeps its prices dual-feasible but lets ties go round
 in circles, so it stops after a fixed number of rounds and the columns still bidding are placed one by one. Ties go
-to a free row, then to the lowest index, so neither padding nor batch mates change a result.
+to a free row, then to the lowest index, so neither padding nor batch mates change a result. Among thousands of columns
+it goes on for as long as it places them quickly.
 
 Indices are carried as floats: `amax` and `amin` on floats vectorise, where `argmax` does not.
 """
@@ -18,6 +19,8 @@ from mpt_torch.ops.loops import repeat_while
 from mpt_torch.ops.tiles import AllPairs, Tiles
 
 AUCTION_ROUNDS = 2
+LONG_AUCTION = 2500  # columns from which a round costs less than placing those that it would
+_FEW_BIDDERS, _MIN_PROGRESS = 64, 1.5  # such an auction ends at so few bidders, or so few placed in a round
 _FAR = 2.0**23  # above every index, and exact in float32
 
 
@@ -86,7 +89,9 @@ def _solve(
     owner = price - 1
     for _ in range(AUCTION_ROUNDS):
         price, owner, choice = _auction_round(gain, pairs, price, owner, choice)
-    bidding = _bidding(owner, choice, pairs.by_column((gain - pairs.rows(price)[:, :, None]).amax(1)))
+    bidding = _still_bidding(gain, pairs, price, owner, choice)
+    if tiles is not None and not torch.compiler.is_compiling():  # a compiled loop cannot take tiles
+        price, owner, bidding = _long_auction(gain, tiles, price, owner, choice, bidding)
 
     read = pairs.column_reader(matrix)
 
@@ -108,6 +113,39 @@ def _at(values: Tensor, index: Tensor) -> Tensor:
 def _bidding(owner: Tensor, choice: Tensor, best: Tensor) -> Tensor:
     """`[B, M]`: the columns that do not hold the row of their last `choice`, and can still gain something."""
     return (_at(owner, choice) != _positions(choice, 1)) & (best > 0)
+
+
+def _still_bidding(gain: Tensor, pairs: AllPairs, price: Tensor, owner: Tensor, choice: Tensor) -> Tensor:
+    return _bidding(owner, choice, pairs.by_column((gain - pairs.rows(price)[:, :, None]).amax(1)))
+
+
+class _Auction(NamedTuple):
+    price: Tensor  # [B, N]
+    owner: Tensor  # [B, N]
+    choice: Tensor  # [B, M]
+    bidding: Tensor  # [B, M] 1 or 0
+    progress: Tensor  # [B, 1] a running mean of the columns placed in a round; 0 once the auction has ended
+
+
+def _long_auction(
+    gain: Tensor, tiles: Tiles, price: Tensor, owner: Tensor, choice: Tensor, bidding: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Go on with the auction in the streams that have `LONG_AUCTION` columns. Gives `price`, `owner` and `bidding`."""
+
+    def one_round(now: _Auction) -> _Auction:
+        moved = _auction_round(gain, tiles, *now[:3])
+        price, owner, choice = (torch.where(now.progress > 0, *both) for both in zip(moved, now[:3], strict=True))
+        bidding = _still_bidding(gain, tiles, price, owner, choice).to(price.dtype)
+        left = bidding.sum(1, keepdim=True)
+        progress = 0.5 * (now.progress + now.bidding.sum(1, keepdim=True) - left)
+        pays = (progress >= _MIN_PROGRESS) & (left > _FEW_BIDDERS)
+        return _Auction(price, owner, choice, bidding, torch.where(pays, progress, 0))
+
+    left = bidding.sum(1, keepdim=True)
+    wanted = (left + (owner >= 0).sum(1, keepdim=True) >= LONG_AUCTION) & (left > _FEW_BIDDERS)
+    start = _Auction(price, owner, choice, bidding.to(price.dtype), wanted.to(price.dtype))
+    end = repeat_while(lambda now: now.progress > 0, one_round, start)
+    return end.price, end.owner, end.bidding > 0
 
 
 def _auction_round(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from mpt_torch.ops.assignment import LONG_AUCTION
 from mpt_torch.ops.tiles import Tiles
 from mpt_torch.tracking.adaptation.leaps import REACH, may_leap
 from mpt_torch.tracking.coordinates import to_boxes
@@ -16,7 +17,7 @@ from mpt_torch.tracking.settings import Settings, Values
 from mpt_torch.tracking.state import Memory, State
 
 LARGE_CROWD = 400  # detections in a frame from which tiles are quicker
-HUGE_CROWD = 2500  # and from which eager tiles are quicker than any engine that looks at all pairs
+HUGE_CROWD = LONG_AUCTION  # and from which eager tiles are quicker than any engine that looks at all pairs
 _AT_LEAST_ONE_APART = ("iou", "giou", "diou", "ciou")
 
 

@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mpt_torch import StreamTracker, Tracker, track_videos
 from mpt_torch.evaluation.simulator import simulate
+from mpt_torch.ops import assignment
 from mpt_torch.ops.assignment import maximise_gain
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.ops.tiles import Tiles
@@ -19,7 +20,10 @@ SCENES = [simulate(seed, people, 10, size=(720, 1280), duplicate_rate=0.1) for s
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_tiles_hold_the_best_matching(seed):
+def test_tiles_hold_the_best_matching(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr(assignment, "LONG_AUCTION", 40)
+        monkeypatch.setattr(assignment, "_FEW_BIDDERS", 2)
     random = torch.Generator().manual_seed(seed)
     sizes = torch.randint(1, 150, (2,), generator=random).tolist()
     corners = [torch.rand(2, 2, size, generator=random) * 200 for size in sizes]
