@@ -57,7 +57,7 @@ def path_map(tally: Tally, frame: np.ndarray | None) -> Picture:
 def heat_map(tally: Tally, frame: np.ndarray | None) -> Picture:
     """Where tracks spent their time, over `frame` `[H, W, 3]`."""
     axes, extent = _map(tally, frame, 0.55)
-    _draw_heat(axes, tally.paths.points, extent)
+    _draw_heat(axes, _filled(tally, tally.paths.points), extent)
     return _finished_map(axes, tally, frame)
 
 
@@ -85,7 +85,7 @@ def plan(tally: Tally, views: Views, heat: bool = False) -> Picture:
         if size and len(seen := field_of_view(ground.homography, size, outline)) > 2:
             axes.add_patch(Polygon(seen, fc=(colour, 0 if heat else 0.05), ec=colour, lw=1.2))
     if heat:
-        _draw_heat(axes, places, (left, top, right, bottom))
+        _draw_heat(axes, _filled(tally, tally.places), (left, top, right, bottom))
     else:
         _draw_paths(axes, tally, tally.places, 0.8)
     return encoded(axes)
@@ -97,6 +97,15 @@ def _draw_paths(axes: Axes, tally: Tally, points: np.ndarray, brightness: float)
     paths = [points[np.append(np.arange(first, last, step), last)] for first, last in spans]
     colours = np.array([colour_of(int(own)) for own in tally.result.ids[spans[:, 0]]]).reshape(-1, 3) / 255 * brightness
     axes.add_collection(LineCollection(paths, colors=colours, linewidths=1.3 if len(paths) < 200 else 0.6), False)
+
+
+def _filled(tally: Tally, points: np.ndarray) -> np.ndarray:
+    """Add points between a track's rows while they are few, or a low frame rate would show as beads."""
+    steps = np.diff(points, axis=0, append=points[-1:])
+    steps[np.roll(tally.paths.begins, -1) | (np.diff(tally.paths.times, append=np.inf) > 1)] = 0
+    shares = np.linspace(0, 1, np.clip(_MOST_POINTS * 4 // max(len(points), 1), 1, 8), endpoint=False)
+    filled = (points + shares[:, None, None] * steps).reshape(-1, 2)
+    return filled[np.isfinite(filled).all(1)]
 
 
 def _draw_heat(axes: Axes, points: np.ndarray, extent: Extent) -> None:

@@ -42,7 +42,7 @@ class _Pen:
         self.reach = max(height, width)  # Pillow's time grows with a line's length, also outside the image
 
     def line(self, points: np.ndarray, colour: Colour, share: float = 1.0, beside: Colour = _SHADOW) -> None:
-        width, path = max(round(self.width * share), 1), points.ravel().tolist()
+        width, path = max(round(self.width * share), 1), points.round().ravel().tolist()
         if edge := width // 3:
             self.draw.line(path, beside, width + 2 * edge)
         self.draw.line(path, colour, width)
