@@ -13,7 +13,7 @@ from mpt_torch.evaluation.scoring import COMBINED, score_tracks
 from mpt_torch.io.sources.discovery import find_sources
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import decode_frames
-from mpt_torch.training.centertrack.unpacking import last_training_frame
+from mpt_torch.training.held_out import last_training_frame
 from mpt_torch.vision.centertrack import CenterTrackDetector
 
 ORDERS: dict[str, dict[str, Any]] = {

@@ -15,6 +15,7 @@ from mpt_torch.tracking.columns import Track
 _EPSILON = np.finfo(float).eps
 _ALPHAS = np.arange(0.05, 0.99, 0.05)
 _PEDESTRIAN, _DISTRACTORS, _VEHICLE = 1, (2, 7, 8, 12), 6
+FALSE, IGNORED = -1, -2  # in place of a true id
 _BLOCK = 4096  # boxes whose pairs are found at once, so that they stay in the processor's cache
 
 
@@ -49,10 +50,37 @@ class Truth:
         benchmark: str | None = None,
         stride: int = 1,
         groups: Sequence[Group] | None = None,
+        origin: float | None = None,
     ) -> None:
         groups = groups or class_groups({name: Named(truth, {})}, {name: Named(truth[:, :6], {})}, benchmark)[name]
-        origin = truth[:, Track.FRAME].min(initial=1)
+        origin = truth[:, Track.FRAME].min(initial=1) if origin is None else origin
+        self.rows, self._rules = truth, (name, benchmark, stride, groups, origin)
         self._parts = [(group, _OneClass(name, group.truth(truth), benchmark, stride, origin)) for group in groups]
+
+    def between(self, first: float, last: float) -> "Truth":
+        """The truth of the frames from `first` to `last` alone."""
+        name, *rules = self._rules
+        frames = self.rows[:, Track.FRAME]
+        return Truth(name, self.rows[(frames >= first) & (frames <= last)], *rules)  # type: ignore[arg-type]
+
+    def counted(self) -> np.ndarray:
+        """`[K, 6]` frame, id and box of what is to be found, with the ids of `identify`."""
+        parts = [part.counted() for _, part in self._parts]
+        for number, rows in enumerate(parts):
+            rows[:, Track.ID] = rows[:, Track.ID] * len(parts) + number
+        return np.concatenate(parts)
+
+    def identify(self, tracks: np.ndarray, least: float = 0.5) -> np.ndarray:
+        """`[rows]` the true id of each row of `tracks`, matched frame by frame at an IoU of `least` or more.
+
+        A row that matches nothing is `FALSE`, and one on a distractor or of a class that is not scored `IGNORED`.
+        """
+        ids = np.full(len(tracks), IGNORED)
+        for number, (group, part) in enumerate(self._parts):
+            own = group.tracks(np.column_stack([tracks, np.arange(len(tracks))]))
+            found = part.identify(own, least)
+            ids[own[:, -1].astype(np.int64)] = np.where(found < 0, found, found * len(self._parts) + number)
+        return ids
 
     def count(self, tracks: np.ndarray) -> np.ndarray:
         """`[3, 19]` for each IoU threshold: TP, TP + FN + FP, and the sum of the matches' association scores.
@@ -107,6 +135,18 @@ class _OneClass:
     def _along(self, frame: np.ndarray, x: np.ndarray) -> np.ndarray:
         low, high = self._bounds
         return frame * (2 * (high - low) + 1) + x.clip(low, high)
+
+    def counted(self) -> np.ndarray:
+        return np.column_stack([self._frames[self._frame], self._ids, self._boxes.T])[self._counted]
+
+    def identify(self, tracks: np.ndarray, least: float) -> np.ndarray:
+        ids = np.where((tracks[:, Track.FRAME] - self._origin) % self._stride == 0, FALSE, IGNORED)
+        if len(tracks) and len(self._ids):
+            pairs = self._overlapping(tracks)
+            pairs = pairs.at((pairs.overlap >= least) & (self._counted | self._distracts).take(pairs.true))
+            matched = pairs.at(_match(pairs, pairs.overlap, self._frame))
+            ids[matched.found] = np.where(self._counted[matched.true], self._ids[matched.true], IGNORED)
+        return ids
 
     def count(self, tracks: np.ndarray) -> np.ndarray:
         tracks = self._scored(tracks)

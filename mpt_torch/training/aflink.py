@@ -28,12 +28,13 @@ class AFLinkTask(Task):
         self.network = AFLink(width).to(self.dtype)
 
     def forward(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
-        """The loss, and the shares of true and of false pairs that would be linked."""
+        """The loss, the accuracy in per cent, and the shares of true and of false pairs that would be linked."""
         pairs, same = (part.flatten(0, 1) for part in batch)
         logits = self.network(pairs.to(self.dtype)).to(self.dtype)
         linked = logits.softmax(1)[:, 1] > MIN_PROBABILITY
         return {
             "loss": cross_entropy(logits, same),
+            "accuracy": 100 * (logits.argmax(1) == same).float().mean(),
             "true_linked": (linked * same).sum() / same.sum(),
             "false_linked": (linked * (1 - same)).sum() / (1 - same).sum(),
         }

@@ -92,6 +92,13 @@ class AssociationTask(Task):
         if Settings.model_validate_json(state) != self.settings:
             raise ValueError("the checkpoint has other settings")
 
+    def learned_settings(self) -> Settings:
+        """The settings as they now are."""
+        values = {name: value.item() for name, value in self._learned(list(self.first)).items()}
+        return self.settings.changed(
+            {name: float(f"{value:.6g}") for name, value in values.items() if value != self.first[name]}
+        )
+
     def save(self, folder: Path) -> Path:
         """Write a config file with every setting."""
         values = {name: value.item() for name, value in self._learned(list(self.first)).items()}
@@ -101,8 +108,7 @@ class AssociationTask(Task):
                 "nor have settings that this tracker or this data does not use",
                 stacklevel=2,
             )
-        changes = {name: float(f"{value:.6g}") for name, value in values.items() if name not in idle}
         path = folder / "preset.yaml"
         with atomic_path(path) as partial:
-            partial.write_text(dump_config(self.settings.changed(changes)), encoding="utf-8")
+            partial.write_text(dump_config(self.learned_settings()), encoding="utf-8")
         return path

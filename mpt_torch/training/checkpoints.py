@@ -12,7 +12,7 @@ from mpt_torch.training.run import Run
 VERSION = 1
 _FORMAT = "mpt_torch checkpoint"
 # With another value of one of these, the rest of a run would not be the run that was begun.
-_FIXED = ("seed", "batch", "learning_rate")
+_FIXED = ("seed", "batch", "learning_rate", "holdout")
 
 
 def checkpoint_path(run: Run) -> Path:
@@ -32,6 +32,11 @@ def save_checkpoint(run: Run, task: str, step: int, parts: dict[str, Any]) -> No
 def resumes_fixed_tracker(run: Run) -> bool:
     """Whether the run goes on from a checkpoint whose tracker is not adaptive, as none of the first release's was."""
     return run.resume and checkpoint_path(run).exists() and not _read(checkpoint_path(run)).get("adaptive")
+
+
+def resumed_holdout(run: Run) -> float | None:
+    """What the run that this one resumes held out, if there is one. The releases did not record that, and held none."""
+    return _read(checkpoint_path(run)).get("holdout", 0.0) if run.resume and checkpoint_path(run).exists() else None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -57,7 +62,7 @@ def restore_checkpoint(run: Run, task: str, parts: dict[str, Any]) -> int:
     if content["task"] != task:
         raise ValueError(f"{path} is from `mpt train {content['task']}`, not `mpt train {task}`")
     for name in _FIXED:
-        if content[name] != getattr(run, name):
+        if content.get(name, getattr(run, name)) != getattr(run, name):
             raise ValueError(f"{path} was begun with --{name.replace('_', '-')} {content[name]}: resume with the same")
     if content["step"] > run.steps:
         raise ValueError(f"{path} has done {content['step']} steps, which is more than --steps {run.steps}")

@@ -12,12 +12,15 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from mpt_torch.batch.clips import Clip, Plan, check_clip, plan_clip
+from mpt_torch.evaluation.trials import Labelled, load_labelled
 from mpt_torch.io.sources.discovery import Source, find_sources
 from mpt_torch.io.tables.mot import read_detections, read_embeddings, read_tracks, read_warps
 from mpt_torch.ops.assignment import assign
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.tracking.detections import Detections
+from mpt_torch.tracking.presets import Config
 from mpt_torch.tracking.settings import Settings
+from mpt_torch.training.held_out import part_of, training_end
 
 MIN_OVERLAP = 0.5  # of a detection with a true box, as in MOTChallenge
 
@@ -70,7 +73,8 @@ class _Pass:
 class ClipDataset(Dataset):
     """Every run of `length` steps, `stride` frames apart, in sequence folders with `det/det.txt` and `gt/gt.txt`.
 
-    All clips have one shape, so the default `DataLoader` batches them. `settings` gives the lowest score to keep.
+    All clips have one shape, so the default `DataLoader` batches them. `settings` gives the lowest score to keep, and
+    `holdout` the share at the end of each sequence that no clip reaches.
     """
 
     def __init__(
@@ -81,6 +85,7 @@ class ClipDataset(Dataset):
         *,
         settings: Settings | None = None,
         embeddings: bool = True,
+        holdout: float = 0.0,
     ) -> None:
         if length < 2 or stride < 1:
             raise ValueError(f"a clip needs a length of 2 or more and a stride of 1 or more, not {length} and {stride}")
@@ -88,6 +93,7 @@ class ClipDataset(Dataset):
         labelled = labelled_sequences([folders] if isinstance(folders, str | Path) else folders)
         self.sources = [source for source, _ in labelled]
         self.truths = [truth[np.argsort(truth[:, 0], kind="stable")] for _, truth in labelled]
+        self.ends = [training_end(truth[:, 0], holdout) for truth in self.truths]
         self.stored = [_read_clip(source, embeddings) for source in self.sources]
         sizes = {clip.embeddings.shape[1] for clip in self.stored if clip.embeddings is not None}
         if len(sizes) > 1:
@@ -104,10 +110,22 @@ class ClipDataset(Dataset):
         self.width = max(one.plan.crowd for one in self._passes)
         self._firsts = np.cumsum([0, *(max(one.plan.steps - length + 1, 1) for one in self._passes)])
 
+    def held_out(self, stride: int = 1) -> tuple[dict[int, Labelled], int]:
+        """The ends that no clip reaches, by their index in `sources`, and the least multiple of `stride` for them."""
+        stride = math.lcm(stride, *(source.stride for source in self.sources))
+        parts = {}
+        for index, (source, end) in enumerate(zip(self.sources, self.ends, strict=True)):
+            if end < math.inf:
+                (whole,) = load_labelled(
+                    [source.path], Config(self.settings), stride, embeddings=self.embedding_dim > 0
+                )
+                parts[index] = part_of(whole, end + 1, math.inf)
+        return parts, stride
+
     def _pass(self, sequence: int, phase: int, stride: int) -> _Pass:
         clip = self.stored[sequence]
         first = int(clip.rows[:, 0].min(initial=1)) + phase
-        kept = np.flatnonzero(clip.rows[:, 0] >= first)
+        kept = np.flatnonzero((clip.rows[:, 0] >= first) & (clip.rows[:, 0] <= self.ends[sequence]))
         warps = None if clip.warps is None else clip.warps[phase:]
         plan = plan_clip(Clip(clip.rows[kept], warps=warps, first_frame=first, name=clip.name), self.settings, stride)
         if self.settings.clock == "seconds" and (rate := self.sources[sequence].frame_rate):

@@ -38,8 +38,7 @@ class CropDataset(Dataset):
     def __getitem__(self, index: int) -> CroppedClip:
         clip = self.clips[index]
         stored, rows = self.crops[int(clip.sequence)], clip.rows.flatten().tolist()
-        pictures = [np.asarray(Image.open(BytesIO(stored[row]))) for row in rows if row in stored]
-        crops = torch.from_numpy(np.array(pictures, np.uint8).reshape(-1, *CROP_SIZE, 3)).permute(0, 3, 1, 2)
+        crops = decoded([stored[row] for row in rows if row in stored])
         mirrored = torch.rand(len(crops)) < 0.5
         crops[mirrored] = crops[mirrored].flip(3)
         return clip, torch.tensor([row in stored for row in rows]).view(clip.rows.shape), crops
@@ -49,6 +48,12 @@ class CropDataset(Dataset):
         """A batch, whose crops are in one list without padding."""
         clips, cropped, crops = zip(*samples, strict=True)
         return default_collate(list(clips)), torch.stack(cropped), torch.cat(crops)
+
+
+def decoded(crops: Sequence[bytes]) -> Tensor:
+    """`[K, 3, 256, 128]` uint8."""
+    pictures = [np.asarray(Image.open(BytesIO(crop))) for crop in crops]
+    return torch.from_numpy(np.array(pictures, np.uint8).reshape(-1, *CROP_SIZE, 3)).permute(0, 3, 1, 2)
 
 
 def _encoded_crops(clips: ClipDataset, sequence: int) -> dict[int, bytes]:

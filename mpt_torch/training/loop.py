@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 from torch.utils.tensorboard import SummaryWriter
 
 from mpt_torch.system.replacing import HIDDEN, make_way, set_aside
 from mpt_torch.system.stages import Stage, stage
 from mpt_torch.training import distributed
 from mpt_torch.training.checkpoints import restore_checkpoint, save_checkpoint
+from mpt_torch.training.held_out import HeldOut
 from mpt_torch.training.run import Run
 
 
@@ -117,15 +118,17 @@ class Task(nn.Module):
         raise NotImplementedError
 
 
-def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None:
+def train(build_task: Callable[[], Task], dataset: Any, run: Run, held_out: HeldOut | None = None) -> Path | None:
     """Train the task that `build_task` makes under the run's seed, on a map-style data set, with AdamW.
 
+    It is scored by `held_out` as it was built and as it ends.
     Returns the path of what the task saved; under `torchrun`, None in all processes but the first.
     """
     with ExitStack() as stack:
         device = stack.enter_context(distributed.joined(run.device))
         torch.manual_seed(run.seed)
         task = build_task().to(device).train()
+        before = _score(task, held_out, run)
         model = distributed.replicated(task, device)
         optimiser = torch.optim.AdamW(task.parameter_groups(run.learning_rate), weight_decay=task.weight_decay)
         rates = [group["lr"] for group in optimiser.param_groups]
@@ -157,7 +160,40 @@ def train(build_task: Callable[[], Task], dataset: Any, run: Run) -> Path | None
                         log.pictures(step, task.eval().pictures(batch))
                     task.train()
             progress(step - start, run.steps - start)
-        return _save_result(task, run.output, resumed=start > 0) if log else None
+        result = _save_result(task, run.output, resumed=start > 0) if log else None
+        after = _score(task, held_out, run)
+        if log and held_out:
+            for step, score in ((0, before), (run.steps, after))[start > 0 :]:
+                log.writer.add_scalar(f"held_out/{held_out.name}", score, step)
+            held_out.report(before, after)
+        elif log:
+            print("no held-out score: --holdout is 0, or the sequences are too short", file=sys.stderr)
+        return result
+
+
+def _score(task: Task, held_out: HeldOut | None, run: Run) -> float:
+    """Every process scores, as a loss may ask the others. Both scores of a run draw the same samples."""
+    if held_out is None:
+        return math.nan
+    torch.manual_seed(derived_seed(run.seed, 4))
+    with torch.no_grad():
+        score = held_out.score(task.eval())
+    task.train()
+    return score
+
+
+def mean_figure(name: str, dataset: Any, samples: int, batch: int) -> Callable[[Task], float]:
+    """A held-out score: the mean of one of a task's figures, over `samples` from all over `dataset`."""
+
+    def score(task: Task) -> float:
+        device, collate = next(task.parameters()).device, getattr(dataset, "collate", default_collate)
+        places, figures = np.linspace(0, len(dataset) - 1, samples).astype(int).tolist(), []
+        for first in range(0, samples, batch):
+            drawn = collate([dataset[place] for place in places[first : first + batch]])
+            figures.append(float(task(tree_map_only(Tensor, lambda tensor: tensor.to(device), drawn))[name]))
+        return float(np.mean(figures))
+
+    return score
 
 
 def _save_result(task: Task, folder: Path, resumed: bool) -> Path:

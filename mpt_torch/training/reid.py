@@ -1,9 +1,11 @@
 """Fine-tuning a re-identification network through the association loss."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import torch
 from safetensors.torch import save
 from torch import Tensor, nn
@@ -12,7 +14,8 @@ from torch.nn.functional import interpolate
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.tracking.settings import Settings
 from mpt_torch.tracking.tracker import Tracker
-from mpt_torch.training.crops import CroppedClip
+from mpt_torch.training.crops import CropDataset, CroppedClip, decoded
+from mpt_torch.training.held_out import HeldOut, tracking_score
 from mpt_torch.training.loop import Task
 from mpt_torch.training.unrolling import Unrolled, unroll
 from mpt_torch.vision.embedder import CROP_SIZE
@@ -43,11 +46,14 @@ class ReidTask(Task):
         self.network.eval()
         return self
 
+    def embed(self, crops: Tensor) -> Tensor:
+        """`[K, D]` of `crops` `[K, 3, 256, 128]` from 0 to 255."""
+        return self.network(standardise(crops.float()).contiguous(memory_format=torch.channels_last)).float()
+
     def _track(self, batch: CroppedClip) -> Unrolled:
         clips, cropped, crops = batch
         # A batch without a crop gets a black one, so that the loss still depends on the network.
-        inputs = standardise(crops.float() if len(crops) else crops.new_zeros(1, 3, *CROP_SIZE).float())
-        features = self.network(inputs.contiguous(memory_format=torch.channels_last)).float()
+        features = self.embed(crops if len(crops) else crops.new_zeros(1, 3, *CROP_SIZE))
         embeddings = features.new_zeros(*cropped.shape, features.shape[1]).index_put((cropped,), features[: len(crops)])
         return unroll(self.tracker, clips._replace(embeddings=embeddings))
 
@@ -74,3 +80,23 @@ class ReidTask(Task):
                 save({key: value.cpu().contiguous() for key, value in self.network.state_dict().items()})
             )
         return path
+
+
+def held_out_hota(dataset: CropDataset) -> HeldOut | None:
+    """The HOTA on the ends that the data set holds out, with a task's embeddings."""
+    clips = dataset.clips
+    held, stride = clips.held_out()
+
+    def score(task: ReidTask) -> float:
+        device, sequences = next(task.parameters()).device, []
+        width = task.embed(torch.zeros(1, 3, *CROP_SIZE, device=device)).shape[1]
+        for index, own in held.items():
+            rows, crops = np.flatnonzero(clips.stored[index].rows[:, 0] > clips.ends[index]), dataset.crops[index]
+            embeddings, cropped = np.zeros((len(rows), width), np.float32), np.flatnonzero(np.isin(rows, [*crops]))
+            for first in range(0, len(cropped), _PICTURED):
+                part = cropped[first : first + _PICTURED]
+                embeddings[part] = task.embed(decoded([crops[row] for row in rows[part]]).to(device)).cpu().numpy()
+            sequences.append(replace(own, clip=replace(own.clip, embeddings=embeddings)))
+        return tracking_score(sequences, clips.settings, stride)
+
+    return HeldOut("HOTA", score) if held else None

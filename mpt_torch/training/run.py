@@ -19,11 +19,14 @@ class Run:
     resume: bool = False
     workers: int = 0
     save_every: int = 100
+    holdout: float = 0.0  # the share at the end of each sequence that is scored and not trained on
 
     def __post_init__(self) -> None:
         for name, least in {"steps": 1, "batch": 1, "save_every": 1, "seed": 0, "workers": 0}.items():
             if getattr(self, name) < least:
                 raise ValueError(f"--{name.replace('_', '-')} must be at least {least}, not {getattr(self, name)}")
+        if not 0 <= self.holdout < 1:
+            raise ValueError(f"--holdout must be at least 0 and under 1, not {self.holdout}")
         if not 0 < self.learning_rate < math.inf:
             raise ValueError(f"--learning-rate must be a positive number, not {self.learning_rate}")
 

@@ -1,5 +1,6 @@
 """`mpt train aflink`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -25,10 +26,16 @@ def command(
     from mpt_torch.training.aflink import AFLinkTask
     from mpt_torch.training.clips import labelled_sequences
     from mpt_torch.training.cuts import CutTracks, simulated_truths
-    from mpt_torch.training.loop import train
+    from mpt_torch.training.held_out import HeldOut, training_end
+    from mpt_torch.training.loop import mean_figure, train
 
     if sources:
         truths = [truth[truth[:, 6] != 0] for _, truth in labelled_sequences(sources)]
+        later = [truth[:, 0] > training_end(truth[:, 0], run.holdout) for truth in truths]
+        held = [truth[own] for truth, own in zip(truths, later, strict=True) if own.any()]
+        truths = [truth[~own] for truth, own in zip(truths, later, strict=True)]
     else:
-        truths = simulated_truths(run.seed, scenes)
-    return train(lambda: AFLinkTask(width, float64), CutTracks(truths), run)
+        truths = simulated_truths(run.seed, scenes + math.ceil(scenes * run.holdout))
+        truths, held = truths[:scenes], truths[scenes:]
+    held_out = HeldOut("accuracy", mean_figure("accuracy", CutTracks(held), 32, 8)) if held else None
+    return train(lambda: AFLinkTask(width, float64), CutTracks(truths), run, held_out)

@@ -26,9 +26,13 @@ def command(
     """Learn the tracker's numeric settings, and write them as a file for --config. A sample is a clip."""
     from mpt_torch.training.association import AssociationTask, usual_settings
     from mpt_torch.training.clips import ClipDataset
+    from mpt_torch.training.held_out import HeldOut, tracking_score
     from mpt_torch.training.loop import train
 
     settings = trained_settings(run, preset, config, changes)
-    clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=settings.appearance_distance != "none")
+    looks = settings.appearance_distance != "none"
+    clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=looks, holdout=run.holdout)
     names = names_in(learn) or usual_settings(settings, clips.embedding_dim > 0)
-    return train(lambda: AssociationTask(settings, names), clips, run)
+    held, stride = clips.held_out(stride)
+    held_out = HeldOut("HOTA", lambda task: tracking_score([*held.values()], task.learned_settings(), stride))
+    return train(lambda: AssociationTask(settings, names), clips, run, held_out if held else None)

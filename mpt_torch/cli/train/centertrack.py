@@ -17,7 +17,6 @@ def command(
     backbone: Annotated[str, Option(help="dla34, or small for a CPU.")] = "dla34",
     size: Annotated[str, Option(metavar="HxW", help="Frames are scaled to fit this.")] = "544x960",
     crop: Annotated[str | None, Option(metavar="HxW", help="Size of the random crops.", show_default="--size")] = None,
-    holdout: Annotated[float, Option(help="The share at the end of each sequence that is not trained on.")] = 0.0,
     weights: Annotated[Path | None, Option(help="Start from an earlier result, or DLA-34's ImageNet weights.")] = None,
     max_gap: Annotated[int, Option(help="Most frames between the two of a pair.")] = 2,
     jitter: Annotated[float, Option(help="Noise on the prior heatmap's peaks, as a share of the box.")] = 0.05,
@@ -28,11 +27,15 @@ def command(
     from mpt_torch.training.centertrack.pairs import FramePairs
     from mpt_torch.training.centertrack.targets import PriorNoise
     from mpt_torch.training.centertrack.task import CenterTrackTask
-    from mpt_torch.training.centertrack.unpacking import load_sequences
-    from mpt_torch.training.loop import train
+    from mpt_torch.training.centertrack.unpacking import held_out_parts, load_sequences
+    from mpt_torch.training.held_out import HeldOut
+    from mpt_torch.training.loop import mean_figure, train
 
     frame_size, crop_size = parse_size(size, "--size"), parse_size(crop or size, "--crop")
     noise = PriorNoise(jitter, false_positives, false_negatives)
     CenterTrackTask(backbone, frame_size, weights)  # refuse bad options before the frames are unpacked
-    pairs = FramePairs(load_sequences(sources, frame_size, holdout), crop_size, noise, max_gap)
-    return train(lambda: CenterTrackTask(backbone, frame_size, weights), pairs, run)
+    trained = load_sequences(sources, frame_size, run.holdout)
+    held = held_out_parts(load_sequences(sources, frame_size), trained)
+    pairs, unseen = (FramePairs(part, crop_size, noise, max_gap) for part in (trained, held))
+    held_out = HeldOut("loss", mean_figure("loss", unseen, min(len(unseen), 64), 4), False) if held else None
+    return train(lambda: CenterTrackTask(backbone, frame_size, weights), pairs, run, held_out)

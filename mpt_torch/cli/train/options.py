@@ -1,6 +1,7 @@
 """The options that all training commands share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +13,8 @@ from mpt_torch.training.run import Run
 
 if TYPE_CHECKING:
     from mpt_torch.tracking.settings import Settings
+
+_HOLDOUT = 0.2
 
 Sequences = Annotated[list[Path], Argument(help="Sequence folders with det/det.txt and gt/gt.txt, or folders of them.")]
 Length = Annotated[int, Option(min=2, help="Steps of the tracker in a clip.")]
@@ -45,8 +48,17 @@ def _run(
     ] = Run.resume,
     workers: Annotated[int, Option(help="Extra processes that load samples.")] = Run.workers,
     save_every: Annotated[int, Option(help="Steps between checkpoints, and between pictures.")] = Run.save_every,
+    holdout: Annotated[
+        float | None,
+        Option(
+            help="The share at the end of each sequence that is scored, not trained on.", show_default=str(_HOLDOUT)
+        ),
+    ] = None,
 ) -> Run:
-    return Run(**locals() | {"device": chosen_device(device)})
+    run = Run(**locals() | {"device": chosen_device(device), "holdout": _HOLDOUT if holdout is None else holdout})
+    from mpt_torch.training.checkpoints import resumed_holdout
+
+    return replace(run, holdout=begun) if holdout is None and (begun := resumed_holdout(run)) is not None else run
 
 
 def training_command(**defaults: float) -> Callable[[Command], Command]:

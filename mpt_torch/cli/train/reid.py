@@ -29,12 +29,13 @@ def command(
     from mpt_torch.training.clips import ClipDataset
     from mpt_torch.training.crops import CropDataset
     from mpt_torch.training.loop import train
-    from mpt_torch.training.reid import ReidTask
+    from mpt_torch.training.reid import ReidTask, held_out_hota
     from mpt_torch.vision.embedder import load_embedding_network
 
     settings = trained_settings(run, preset, config, changes)
     if settings.appearance_distance == "none":
         raise ValueError("this tracker ignores appearance, so it can teach none: choose another, such as imprasso")
-    clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=False)
+    clips = ClipDataset(sequences, length, stride, settings=settings, embeddings=False, holdout=run.holdout)
     task = ReidTask(load_embedding_network(reid, reid_weights), settings, names_in(layers))
-    return train(lambda: task, CropDataset(clips), run)
+    crops = CropDataset(clips)
+    return train(lambda: task, crops, run, held_out_hota(crops))

@@ -1,7 +1,6 @@
 """Labelled sequences whose frames can be read in any order, without holding them in memory."""
 
 import hashlib
-import math
 import os
 import shutil
 import sys
@@ -10,7 +9,7 @@ import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +31,7 @@ from mpt_torch.io.tables.reading import Column, open_table
 from mpt_torch.io.video.decoding import probe, read_frames
 from mpt_torch.system.cache import cache_dir
 from mpt_torch.system.listing import children
+from mpt_torch.training.held_out import last_training_frame
 from mpt_torch.vision.centertrack.network import fitted_size
 
 _VERSION = 1  # of the cache's layout
@@ -69,13 +69,6 @@ class ScaledSequence:
         return self.labels[slice(*np.searchsorted(self.labels[:, 0], [frame, frame + 1])), 1:]
 
 
-def last_training_frame(length: int, holdout: float) -> int:
-    """Where a sequence is cut so that the share `holdout` of it comes after."""
-    if not 0 <= holdout < 1:
-        raise ValueError(f"--holdout must be at least 0 and under 1, not {holdout}")
-    return math.floor(length * (1 - holdout) + 1e-6)
-
-
 def load_sequences(paths: Sequence[Path], size: tuple[int, int], holdout: float = 0.0) -> list[ScaledSequence]:
     """The sequence folders in `paths`, each without the last `holdout` of its frames."""
     last_training_frame(0, holdout)  # refuse a bad share before the slow part
@@ -96,6 +89,12 @@ def load_sequences(paths: Sequence[Path], size: tuple[int, int], holdout: float 
     if not any(sequence.labels[:, 6].any() for sequence in sequences):
         raise ValueError("there is nothing to train on: no person is labelled in the frames that are not held out")
     return sequences
+
+
+def held_out_parts(whole: Sequence[ScaledSequence], trained: Sequence[ScaledSequence]) -> list[ScaledSequence]:
+    """The frames of the `whole` sequences that come after those of the `trained` ones."""
+    ends = (replace(own, frames=own.frames[len(part.frames) :]) for own, part in zip(whole, trained, strict=True))
+    return [own for own in ends if own.frames]
 
 
 def read_labels(source: Source) -> np.ndarray:
