@@ -5,6 +5,7 @@ import torch
 from mpt_torch import track_videos
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.evidence import Evidence
+from mpt_torch.offline.link.network import Linker, serialised
 from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE
 from mpt_torch.tracking.settings import Settings
@@ -72,12 +73,16 @@ def test_pieces_of_one_walk_are_joined_and_the_gap_is_filled():
         walk(2, range(61, 100), y=400),
         walk(2, range(61, 100), x=900),
         walk(2, range(61, 100), label=3),
-        walk(2, range(141, 180)),
+        walk(2, range(441, 480)),
     ],
-    ids=["further down", "further on", "another class", "after 100 frames"],
+    ids=["further down", "further on", "another class", "after 400 frames"],
 )
 def test_somebody_else_is_not_joined(second):
     assert count(linked(walk(1, range(1, 41)), second)) == 2
+
+
+def test_a_steady_walker_is_joined_after_five_seconds():
+    assert count(linked(walk(1, range(1, 101)), walk(2, range(251, 351)))) == 1
 
 
 def test_ids_that_were_swapped_at_a_crossing_are_swapped_back():
@@ -245,3 +250,38 @@ def test_any_tracks_give_sound_tracks(seed):
     tracks, evidence = given(*parts, stride=stride, warps=warps * (seed % 2), embeddings=looks if seed % 3 else None)
     result = run(tracks, evidence, frame_rate=random.choice([0.01, 7, 30, 1000]))
     assert len(np.unique(result[:, [ID, LABEL]], axis=0)) == count(result) > 0
+
+
+@pytest.mark.parametrize("hidden", [0, 6])
+def test_a_stranger_who_goes_on_along_the_same_line_gets_another_id(hidden):
+    track = walk(1, [*range(1, 61), *range(61 + hidden, 150)])
+    looks = np.eye(16)[(track[:, FRAME] > 60).astype(int)] + np.random.default_rng(0).normal(0, 0.05, (len(track), 16))
+    result = linked(track, embeddings=looks)
+    assert count(linked(track)) == 1
+    assert (ids_of(result, range(60)), ids_of(result, range(60, 150))) == ({1}, {2})
+
+
+@pytest.mark.parametrize("order", [[1, 0, 3, 2], [2, 1, 0, 3]], ids=["turned", "mirrored"])
+def test_no_direction_of_travel_is_preferred(crowd, order):
+    scene, tracks = crowd
+    sign = np.array([-1, 1, -1, 1]) if order[0] == 2 else 1
+    changed, detections = tracks.copy(), scene.detections.copy()
+    changed[:, BOX], detections[:, 1:5] = sign * tracks[:, BOX][:, order], sign * scene.detections[:, 1:5][:, order]
+    expected = run(tracks, Evidence(scene.detections))[:, [FRAME, ID, SOURCE]]
+    np.testing.assert_array_equal(run(changed, Evidence(detections))[:, [FRAME, ID, SOURCE]], expected)
+
+
+def test_the_number_of_threads_changes_nothing(crowd, tmp_path):
+    scene, tracks = crowd
+    before, results, network = torch.get_num_threads(), [], Linker()
+    for weight in network.parameters():
+        torch.nn.init.normal_(weight, 0, 0.1, torch.Generator().manual_seed(0))
+    (weights := tmp_path / "link.safetensors").write_bytes(serialised(network))
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            evidence = Evidence(scene.detections, scene.embeddings, scene.warps)
+            results.append(run(tracks, evidence, link_weights=str(weights)))
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_array_equal(*results)

@@ -108,7 +108,7 @@ def test_work_is_linear_in_the_length(broken, monkeypatch):
     counted(candidates, "_outline", lambda paths, side, part, now: len(side.frames[part]))
     counted(candidates, "_cost", lambda paths, ends, starts, end, start: len(end))
     counted(matching, "_solve", lambda bounds, later, gain: len(bounds) ** 2)
-    counted(appearance.Appearance, "_mean", lambda self, at, direction: len(at))
+    counted(appearance.Appearance, "_mean", lambda self, paths, at, direction: len(at))
     monkeypatch.setattr(matching, "_WINDOW", 64)
 
     def work_for(copies):

@@ -35,6 +35,11 @@ def test_a_short_rest_bridges_no_long_absence():
     assert count(linked(parked(1, range(1, 31)), parked(2, range(2000, 2030)))) == 2
 
 
+def test_a_stranger_in_the_same_seat_gets_another_id():
+    looks = np.eye(8)[np.repeat([0, 1], 300)]
+    assert count(linked(parked(1, range(1, 301)), parked(2, range(700, 1000)), embeddings=looks)) == 2
+
+
 def room(shifts):
     """Pictures of a pattern, which sways by up to `shifts` pixels while the light changes."""
     pattern = np.random.default_rng(0).integers(40, 200, (60, 160, 1)).repeat(5, 0).repeat(5, 1).repeat(3, 2)

@@ -1,4 +1,4 @@
-"""Which piece of a track may follow which, and how well their motions agree."""
+"""Which piece of a track may follow which, and the rough log odds that the network corrects."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,6 @@ import numpy as np
 from mpt_torch.offline.link.matching import Links
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Heading, Paths, X
 from mpt_torch.offline.rows import LABEL
-
-_HORIZON = 3.0  # seconds
 
 # The terms of a link's log odds.
 _PRIOR = 9.5
@@ -23,6 +21,7 @@ _NOISE = np.array([0.08, 0.035, 0.035, 0.11])
 _BEND = 2.2  # times the video's bend, after a gap of a second
 _GROWTH = 0.25  # the variance grows as this power of the gap
 
+_LEAST = -4.0  # log odds under which the network is not asked
 _GATE = 4.0  # scales within which a pair is scored at all
 _BLOCK = 96  # ends compared at once
 
@@ -38,24 +37,19 @@ class _Side(NamedTuple):
     heading: Heading
 
 
-def horizon(paths: Paths) -> float:
-    """The most frames that a link spans."""
-    return max(_HORIZON * paths.frame_rate, 3 * paths.stride)
-
-
-def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, least: float) -> Links:
-    """The links with a gain above `least` between the pieces that run from rows `firsts` to `lasts` `[T]`."""
+def candidate_links(paths: Paths, firsts: np.ndarray, lasts: np.ndarray, horizon: float) -> Links:
+    """The likely links across up to `horizon` frames, between the pieces from rows `firsts` to `lasts` `[T]`."""
     ends, starts = _side(paths, lasts, -1), _side(paths, firsts, 1)
     # Ten tracks of five seconds stand in for what a short clip cannot tell.
     life = (len(paths.frames) * paths.stride / paths.frame_rate + 50) / (len(paths.starts) + 10)
     prior = _PRIOR + _STAY * math.log(min(life, 30))
     labels, found = paths.rows[:, LABEL], []
     for begin in range(0, len(lasts), _BLOCK):
-        end, start = _nearby(paths, ends, starts, slice(begin, begin + _BLOCK))
+        end, start = _nearby(paths, ends, starts, slice(begin, begin + _BLOCK), horizon)
         last, first = ends.rows[end], starts.rows[start]
         kept = (first == last + 1) & (paths.track[first] == paths.track[last])
         gain = prior + _KEPT * kept - _cost(paths, ends, starts, end, start)
-        worth = ((gain > least) & (kept | (labels[last] == labels[first]))).nonzero()[0]
+        worth = ((gain > _LEAST) & (kept | (labels[last] == labels[first]))).nonzero()[0]
         found.append((ends.pieces[end[worth]], starts.pieces[start[worth]], gain[worth]))
     return Links(*(np.concatenate(part) for part in zip(*found, strict=True)))
 
@@ -68,10 +62,10 @@ def _side(paths: Paths, rows: np.ndarray, direction: int) -> _Side:
     )
 
 
-def _nearby(paths: Paths, ends: _Side, starts: _Side, own: slice) -> tuple[np.ndarray, np.ndarray]:
+def _nearby(paths: Paths, ends: _Side, starts: _Side, own: slice, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """Pairs `[P]` of the `own` ends and of starts that are close enough in time, place and size to be worth scoring."""
     low = starts.times.searchsorted(ends.times[own], "right")
-    high = starts.times.searchsorted(ends.times[own] + horizon(paths), "right")
+    high = starts.times.searchsorted(ends.times[own] + horizon, "right")
     now = ends.frames[own][-1:]
     x, height, time, speed = _outline(paths, ends, own, now)[:, :, None]
     next_x, next_height, next_time, next_speed = _outline(paths, starts, slice(low[0], high[-1]), now)

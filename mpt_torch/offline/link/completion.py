@@ -1,15 +1,19 @@
 """Adding the boxes that tracks lack."""
 
+from functools import partial
+
 import numpy as np
 
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.interpolation import interpolate
-from mpt_torch.offline.link.candidates import horizon
+from mpt_torch.offline.link.features import Habits, link_features
+from mpt_torch.offline.link.judge import Judge
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.link.paths import AXES, BOTTOM, TOP, WIDTH, Paths, X, to_boxes
+from mpt_torch.offline.link.relinking import HORIZON
 from mpt_torch.offline.link.standing import stood_through
-from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, new_track, run_lengths, spread
-from mpt_torch.tracking.columns import Stored
+from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE, spread
+from mpt_torch.tracking.columns import Stored, Track
 from mpt_torch.tracking.detections import MAX_COORDINATE, MIN_SIZE
 from mpt_torch.tracking.settings import Settings, is_auto
 
@@ -73,21 +77,35 @@ def extend(paths: Paths, spare: np.ndarray) -> np.ndarray:
     return extended
 
 
-def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
-    """Fill the gaps in `rows` in which a straight line is likely to stay on somebody who moves as in `paths`."""
-    breaks, gaps = new_track(rows), np.diff(rows[:, FRAME])
-    starts, lengths = run_lengths(breaks)
-    at = ((gaps > 1) & ~breaks).nonzero()[0]
-    track = starts.searchsorted(at, "right") - 1
-    # A gap with little of the track on one side is often no gap: somebody left, and something else was seen.
-    support = np.minimum(at + 1 - starts[track], (starts + lengths)[track] - at - 1) * paths.stride / paths.frame_rate
-    longest = _STRAY / paths.bend[X] * np.sqrt(np.minimum(support, 4)) * paths.frame_rate
-    wanted = np.zeros(len(gaps), bool)
-    wanted[at] = np.diff(paths.evidence.times(rows[:, FRAME]))[at] <= longest.clip(2 * paths.stride, horizon(paths))
-    wanted[at] |= gaps[at] <= paths.stride
-    wanted[at] |= stood_through(paths.of(rows), at)
+def fill(paths: Paths, habits: Habits, judge: Judge) -> np.ndarray:
+    """The rows `[R, 9]`, with the gaps filled in which a straight line is likely to stay on the object."""
+    gaps = np.diff(paths.frames) * ~paths.breaks
+    wanted, at = (gaps > 1) & (gaps <= paths.stride), np.flatnonzero(gaps > paths.stride)
+    if len(at):
+        wanted[at] = stood_through(paths, at)
+    at = at[paths.times[at + 1] - paths.times[at] <= max(HORIZON * paths.frame_rate, 2 * paths.stride)]
+    if len(at):
+        prior = _fill_prior(paths, habits, at)
+        features = partial(link_features, paths, habits, at, at + 1, prior, paths)
+        wanted[at] |= judge.fills(paths, habits, at, prior, features) > 0
+    return filled_straight(paths, wanted)[0]
+
+
+def _fill_prior(paths: Paths, habits: Habits, at: np.ndarray) -> np.ndarray:
+    """`[G]` rough log odds for the gaps after the rows `at`: higher for straight walkers, and beside long pieces."""
+    track = paths.track[at]
+    support = np.minimum(at + 1 - paths.starts[track], paths.lasts[track] - at) * habits.step
+    longest = np.clip(
+        _STRAY / habits.bend[X] * np.sqrt(np.minimum(support, 4)), 2.5 * habits.step, max(3, 2.5 * habits.step)
+    )
+    return 1.5 * np.log(longest * paths.frame_rate / (paths.times[at + 1] - paths.times[at]))
+
+
+def filled_straight(paths: Paths, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`interpolate` the `wanted` `[R - 1]` gaps along a line that is straight over the ground, not in the image."""
+    rows = paths.rows[:, : Track.COLUMNS]
     filled, new, before = interpolate(rows, wanted, paths.evidence.times)
-    if paths.camera.moves:  # the line is straight over the ground, not in the image
+    if paths.camera.moves:
         start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]
         boxes = filled[new, BOX].T
         centres = (boxes[:2] + boxes[2:]) / 2
@@ -95,4 +113,4 @@ def fill(rows: np.ndarray, paths: Paths) -> np.ndarray:
         since, until = (paths.evidence.times(frames) - paths.evidence.times(start) for frames in (now, stop))
         shift -= paths.camera.shift(start, stop, centres) * (since / until)
         filled[new, BOX] += np.tile(shift.T, 2)
-    return filled
+    return filled, new, before

@@ -19,9 +19,9 @@ class Links(NamedTuple):
     gain: np.ndarray  # what joining them is worth
 
 
-def joined(paths: Paths, firsts: np.ndarray, lengths: np.ndarray, previous: np.ndarray) -> np.ndarray:
-    """The rows by track, where each piece of `lengths` rows from `firsts` follows its `previous` one: all `[T]`."""
-    roots = previous
+def joined(paths: Paths, previous: np.ndarray) -> np.ndarray:
+    """The rows by track, where each track of `paths` follows its `previous` one `[T]`."""
+    firsts, lengths, roots = paths.starts, paths.lengths, previous
     while ((above := roots[roots]) != roots).any():
         roots = above
     begins = paths.frames[firsts]

@@ -16,7 +16,7 @@ _CAMERA_SAMPLES = 16
 X, TOP, BOTTOM, WIDTH = range(4)  # an occlusion seldom spoils both the top and the bottom of a box
 AXES = [0, 1, 1]  # the image axis of each coordinate before the width
 _MEMORY = 0.4  # seconds over which a heading forgets
-_USUAL_BEND = np.array([0.1, 0.04, 0.05, 0.08])  # counts as ten rows, for clips too short to tell
+USUAL_BEND = np.array([0.1, 0.04, 0.05, 0.08])  # stands in where a clip is too short to tell
 _LEAST_CARRY = 0.5  # of a vertical velocity, which lasts; the rest is gait, pose or occlusion
 _SCORE_POWER = 4  # a low score mostly means that part of the person is hidden, and the box is off
 _RIDGE = 0.02  # draws the velocity of a few rows towards 0
@@ -157,7 +157,7 @@ class Paths:
     def bend(self) -> np.ndarray:
         """`[4]` the mean second difference over half a second: how far people stray from a straight line."""
         bends = np.abs(self._half_seconds[1] - self._half_seconds[0])
-        return (bends.sum(1) + 10 * _USUAL_BEND) / (bends.shape[1] + 10)
+        return (bends.sum(1) + 10 * USUAL_BEND) / (bends.shape[1] + 10)
 
     @property
     def moves_vertically(self) -> bool:

@@ -1,61 +1,59 @@
-"""Cutting tracks where they are in doubt, and joining the pieces anew."""
+"""Joining pieces in two rounds: those of the tracker's tracks, and then whole tracks across longer gaps."""
+
+from functools import partial
 
 import numpy as np
 
-from mpt_torch.offline.link.appearance import MAX_LOG_ODDS, Appearance
-from mpt_torch.offline.link.candidates import candidate_links, horizon
-from mpt_torch.offline.link.matching import joined, predecessors
-from mpt_torch.offline.link.overlaps import BoxIndex
+from mpt_torch.offline.link.candidates import candidate_links
+from mpt_torch.offline.link.cuts import REACH, cut
+from mpt_torch.offline.link.features import Habits, link_features, tracker_joined
+from mpt_torch.offline.link.judge import Judge
+from mpt_torch.offline.link.matching import Links, joined, predecessors
 from mpt_torch.offline.link.paths import Paths
-from mpt_torch.offline.rows import run_lengths
 
+HORIZON = 10.0  # seconds
+_SECOND_ODDS = 2.0  # log odds from which whole tracks are joined
+_CHUNK = 1 << 14  # links judged at once
 _BRIEF = 0.6  # seconds
-_NEAR = 0.3  # IoU
-_JOLT = 4.0  # times the video's mean
 
 
-def relink(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
-    """The same rows by track, with ids from 1 in the order in which the new tracks begin."""
-    firsts, lengths = run_lengths(doubtful_joints(paths))
-    lasts = firsts + lengths - 1
-    links = candidate_links(paths, firsts, lasts, 0 if embeddings is None else -MAX_LOG_ODDS)
-    if embeddings is not None:
-        links.gain[:] += Appearance(paths, embeddings).log_odds(lasts[links.earlier], firsts[links.later])
-    previous = predecessors(links, paths.times[lasts], horizon(paths))
-    return joined(paths, firsts, lengths, _uncut(paths, firsts, previous))
+def relink(paths: Paths, habits: Habits, judge: Judge) -> Paths:
+    """The tracker's `paths` cut and joined anew, with ids from 1 in the order in which they begin."""
+    pieces = paths.of(cut(paths, habits, judge.network is not None))
+    previous = _matched(pieces, paths, habits, judge, REACH, 0)
+    tracks = paths.of(joined(pieces, _uncut(pieces, habits, previous)))
+    return tracks.of(joined(tracks, _matched(tracks, tracks, habits, judge, HORIZON, _SECOND_ODDS)))
 
 
-def _uncut(paths: Paths, firsts: np.ndarray, previous: np.ndarray) -> np.ndarray:
+def _matched(pieces: Paths, context: Paths, habits: Habits, judge: Judge, seconds: float, least: float) -> np.ndarray:
+    """`[T]` the piece that each piece follows within so many `seconds` with the `least` log odds, or itself.
+
+    Their motion is read along the tracks `context`, which have the same rows.
+    """
+    horizon = max(seconds * pieces.frame_rate, 3 * pieces.stride)
+    earlier, later, gain = candidate_links(context, pieces.starts, pieces.lasts, horizon)
+    last, first = pieces.lasts[earlier], pieces.starts[later]
+    if habits.appearance:
+        gain += habits.appearance.log_odds(pieces, last, first)
+    for part in (slice(begin, begin + _CHUNK) for begin in range(0, len(gain), _CHUNK)):
+        features = partial(link_features, pieces, habits, last[part], first[part], gain[part], context)
+        gain[part] = judge.joins(pieces, earlier[part], later[part], gain[part], features) - least
+    if habits.appearance:
+        gain[gain > 0] *= ~habits.appearance.are_strangers(pieces, last[gain > 0], first[gain > 0])
+    return predecessors(Links(earlier, later, gain), pieces.times[pieces.lasts], horizon)
+
+
+def _uncut(pieces: Paths, habits: Habits, previous: np.ndarray) -> np.ndarray:
     """`previous` `[T]`, with each cut mended after which neither side found another partner, if it spans no real gap.
 
-    A box that jumps while nobody else is near is the same object, half hidden.
+    A box that jumps while nobody else is near is one object that falls or is half hidden, unless its looks deny that.
     """
-    pieces = np.arange(len(firsts))
-    followed = np.bincount(previous[previous != pieces], minlength=len(pieces)) > 0
-    start = firsts[1:]
-    brief = paths.times[start] - paths.times[start - 1] <= max(_BRIEF * paths.frame_rate, paths.stride)
-    brief |= paths.frames[start] - paths.frames[start - 1] <= paths.stride
-    alone = (previous[1:] == pieces[1:]) & ~followed[:-1] & ~paths.breaks[start - 1] & brief
-    return np.append(previous[:1], np.where(alone, pieces[:-1], previous[1:]))
-
-
-def doubtful_joints(paths: Paths) -> np.ndarray:
-    """`[R - 1]`: between tracks, at gaps, at jumps, and where a track moves onto the place of one that has a gap."""
-    frames, boxes = paths.frames, paths.boxes
-    cut = np.ones(len(frames) + 1, bool)  # before each row, and after the last
-    gaps = frames[1:] - frames[:-1]
-    cut[1:-1] = paths.breaks | (gaps > paths.stride)
-    firsts, lasts = cut[:-1].nonzero()[0], cut[1:].nonzero()[0]
-    if len(frames) > 3:
-        # A jump bends a path one way in the row before it, and back in the row after.
-        moves = np.diff(paths.steady)
-        if not paths.evidence.is_even:
-            moves /= np.where(paths.breaks, 1, np.diff(paths.times))
-        jolts = np.abs(np.diff(moves)).sum(0) / paths.heights[1:-1]
-        jolts *= ~(cut[1:-2] | cut[2:-1])
-        cut[2:-2] |= np.minimum(jolts[1:], jolts[:-1]) > _JOLT * jolts.mean() + 1e-6
-    missed = np.concatenate([frames[lasts] + paths.stride, frames[firsts] - paths.stride])
-    query, other, _ = BoxIndex(frames, boxes).overlaps(missed, boxes.take(np.append(lasts, firsts), 1), _NEAR)
-    cut[other + (query >= len(lasts))] = True
-    # Nothing would join what the tracker has joined across a longer gap than links span.
-    return cut[1:-1] & (paths.breaks | (np.diff(paths.times) <= horizon(paths)))
+    numbers, last, first = np.arange(len(previous)), pieces.lasts[:-1], pieces.starts[1:]
+    followed = np.bincount(previous[previous != numbers], minlength=len(numbers)) > 0
+    brief = pieces.times[first] - pieces.times[last] <= _BRIEF * pieces.frame_rate
+    brief |= pieces.frames[first] - pieces.frames[last] <= pieces.stride
+    at = np.flatnonzero((previous[1:] == numbers[1:]) & ~followed[:-1] & tracker_joined(pieces, last, first) & brief)
+    if habits.appearance:
+        at = at[~habits.appearance.are_strangers(pieces, last[at], first[at])]
+    previous[at + 1] = at
+    return previous

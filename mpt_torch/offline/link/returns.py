@@ -33,7 +33,7 @@ def join_returns(paths: Paths, embeddings: np.ndarray, settings: Settings) -> np
         end, start = np.nonzero(possible & ((labels[block, None] == labels[later]) | (not settings.class_aware)))
         found.append((block[end], later[start], 10 * gain[end, start] * (same > other)))
     links = Links(*(np.concatenate(part) for part in zip(*found, strict=True)))
-    return joined(paths, firsts, paths.lengths, predecessors(links, paths.times[lasts], window))
+    return joined(paths, predecessors(links, paths.times[lasts], window))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

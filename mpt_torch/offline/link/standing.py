@@ -63,7 +63,7 @@ def stood_through(paths: Paths, at: np.ndarray) -> np.ndarray:
     return _waits(paths, at, at + 1, _rest(paths, at, -1), _rest(paths, at + 1, 1)) > 0
 
 
-def join_standing(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
+def join_standing(paths: Paths, appearance: Appearance | None) -> np.ndarray:
     """The rows by track, after what stood still has taken the id of what stood in its place before, unless unlike."""
     sides = []
     for rows, direction in ((paths.lasts, -1), (paths.starts, 1)):
@@ -87,10 +87,10 @@ def join_standing(paths: Paths, embeddings: np.ndarray | None) -> np.ndarray:
         return paths.rows
     last, first, overlap = map(np.concatenate, zip(*found, strict=True))
     gain = overlap / (1 + (paths.times[first] - paths.times[last]) / paths.frame_rate) ** 0.5
-    if embeddings is not None:
-        gain *= Appearance(paths, embeddings).log_odds(last, first) >= 0
+    if appearance:
+        gain *= ~appearance.are_strangers(paths, last, first)
     links = Links(paths.track[last], paths.track[first], gain)
-    return joined(paths, paths.starts, paths.lengths, predecessors(links, paths.times[paths.lasts], longest))
+    return joined(paths, predecessors(links, paths.times[paths.lasts], longest))
 
 
 def without_fixtures(paths: Paths) -> np.ndarray:
