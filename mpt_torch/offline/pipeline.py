@@ -1,6 +1,7 @@
 """The post-processing steps by name."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import torch
@@ -30,6 +31,13 @@ STEPS: dict[str, Callable[[np.ndarray, Settings, Evidence], np.ndarray]] = {
     "aflink": aflink,
     "link": link,
 }
+_READERS = {
+    "max_gap": ("linear", "gsi"),
+    "min_length": ("linear", "gsi"),
+    "gsi_tau": ("gsi",),
+    "aflink_weights": ("aflink",),
+    "link_weights": ("link",),
+}
 
 
 def parse_post(post: str) -> list[str]:
@@ -42,6 +50,16 @@ def parse_post(post: str) -> list[str]:
                 f"unknown post-processing {name!r}{hint(name, choices)} The steps are {', '.join(choices)}"
             )
     return [name for name in names if name != "none"]
+
+
+def warn_if_no_step_reads(steps: Sequence[str], named: Collection[str]) -> None:
+    """Say which of the settings that a user has `named` belong to steps that do not run."""
+    if 2 * len(named) > len(Settings.model_fields):  # a file that lists every setting means no single one
+        return
+    for name, readers in _READERS.items():
+        if name in named and not set(readers) & set(steps):
+            post, needed = ",".join(steps) or "none", " or ".join(readers)
+            warnings.warn(f"the setting {name} has no effect with post={post}: it needs {needed}", stacklevel=3)
 
 
 def postprocess(tracks: Tensor, steps: Sequence[str], settings: Settings, evidence: Evidence) -> Tensor:

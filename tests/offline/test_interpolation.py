@@ -3,6 +3,7 @@ import pytest
 from scipy.linalg import cho_factor, cho_solve
 
 from mpt_torch.offline.interpolation import fill_gaps, smooth
+from mpt_torch.offline.pipeline import warn_if_no_step_reads
 
 
 def walk(frames, noise=0.0):
@@ -37,3 +38,9 @@ def test_an_hour_long_track_is_smoothed_without_seams():
     error = smooth(walk(range(100_000), noise=2), 12)[:, 2] - walk(range(100_000))[:, 2]
     assert error.std() < 0.8
     assert np.abs(np.diff(error[50:-50], 2)).max() < 0.5  # a step between windows would be a sharp bend
+
+
+@pytest.mark.parametrize(("post", "idle"), [("link", 2), ("linear", 1), ("link,gsi", 0)])
+def test_settings_that_no_step_reads_are_warned_of(post, idle, recwarn):
+    warn_if_no_step_reads(post.split(","), {"max_gap", "gsi_tau", "max_age"})
+    assert [f"no effect with post={post}" in str(said.message) for said in recwarn] == [True] * idle
