@@ -63,11 +63,8 @@ def fill_between(
         rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))][len(latest) :]
         latest = rows[rows[:, FRAME] == rows[-1, FRAME]]
         yield rows
-    after = (
-        np.arange(looks[-1] + 1, min(end, looks[-1] + most) + 1)
-        if len(latest) and latest[0, FRAME] == looks[-1]
-        else []
-    )
+    reach = most if len(latest) and latest[0, FRAME] == looks[-1] else 0
+    after = np.arange(looks[-1] + 1, int(min(end, looks[-1] + reach)) + 1)
     held = np.tile(latest, (len(after), 1))
     held[:, FRAME], held[:, SOURCE] = np.repeat(after, len(latest)), -1
     yield held

@@ -22,6 +22,7 @@ from mpt_torch.ops.assignment import assign
 from mpt_torch.ops.boxes import all_pairs, iou
 from mpt_torch.streams.multi import MultiStreamTracker
 from mpt_torch.system.devices import first_line, step_device
+from mpt_torch.system.onnx_runtime import why_no_cuda
 from mpt_torch.tracking.columns import Detected
 from mpt_torch.tracking.presets import preset_names
 from mpt_torch.tracking.settings import Settings
@@ -61,6 +62,7 @@ def describe_machine(device: str) -> dict[str, str]:
     if kind == "cuda":
         gpu = torch.cuda.get_device_properties(device)
         facts["GPU"] = f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
+        facts["ONNX models"] = f"on the CPU, since {reason}" if (reason := why_no_cuda()) else "on the GPU"
     return facts
 
 

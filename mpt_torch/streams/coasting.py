@@ -35,7 +35,7 @@ class Coasting(NamedTuple):
             centres = (boxes[:, :2] + boxes[:, 2:]) / 2
             moved = centres @ warp[:, :2].T + warp[:, 2]
             velocity += (moved[:, :2] / moved[:, 2:] - centres) / (time - since)
-        return cls(tracks.copy(), time, velocity)
+        return cls(tracks, time, velocity)
 
     def at(self, time: float) -> np.ndarray:
         """Give the tracks `[K, 8]` where they will be by then."""

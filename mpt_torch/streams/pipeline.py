@@ -114,7 +114,8 @@ class Followed:
     size: tuple[int, int] | None = None
     next_number: int = 0  # the profile skips the frames before this
     shares_ids: bool = False
-    latest: tuple[FrameResult, Coasting] | None = None  # of the last frame that was looked at
+    looks: Sequence[FrameResult] = ()  # the last two frames that were looked at
+    coasting: Coasting | None = None  # from the last, once it is needed, since a GPU is asked for the speeds
 
 
 class _Arrival(NamedTuple):
@@ -220,17 +221,19 @@ class LivePipeline(AbstractContextManager["LivePipeline"]):
                 results = self._with_shared_ids(results)
         for result in results:
             if (followed := self.followed[result.name]).context.paced:
-                now, ids = result.frame.time * followed.pace, result.own_ids - followed.used.id
-                since = followed.latest[1].time if followed.latest else now
-                moving = np.asarray(self.tracker.velocity(result.name)) * (1, *[not result.seen.unchanged] * 2)
-                followed.latest = result, Coasting.of(result.tracks, ids, now, moving, result.seen.warp, since)
+                kept = result._replace(tracks=result.tracks.copy())  # a sink may change its own
+                followed.looks, followed.coasting = [*followed.looks[-1:], kept], None
         return results
 
     def _coasted(self, arrival: _Arrival) -> FrameResult:
         """Carry the last look's tracks on into a frame that the detector passed over."""
         followed, frame, pixels = arrival
-        assert followed.latest is not None
-        (result, coasting), ground = followed.latest, followed.camera.ground
+        result, ground = followed.looks[-1], followed.camera.ground
+        if (coasting := followed.coasting) is None:
+            since, now = (own.frame.time * followed.pace for own in (followed.looks[0], result))
+            moving = np.asarray(self.tracker.velocity(result.name)) * (1, *[not result.seen.unchanged] * 2)
+            ids = result.own_ids - followed.used.id
+            followed.coasting = coasting = Coasting.of(result.tracks, ids, now, moving, result.seen.warp, since)
         tracks, frame = (
             coasting.at(frame.time * followed.pace),
             frame._replace(number=frame.number + followed.used.frame),

@@ -150,7 +150,6 @@ class Planner:
             changed, known = np.ones((len(thumbnail) // CELL, thumbnail.shape[1] // CELL), bool), False
         else:
             changed, known = changed_cells(state.reference, thumbnail), True
-        assert state.reference is not None
         still = not changed.any()
         everything = time - state.whole_at >= _WHOLE_EVERY * (2 if state.changed_at < state.whole_at and still else 1)
         if still and state.repeats and not everything:
@@ -176,6 +175,7 @@ class Planner:
             plan, state = self._doubted(state, plan, overview, changed)
         whole_at = time if active.all() else state.whole_at
         due = self._after(time, min(frames, self._watch) if still else frames)
+        assert state.reference is not None
         reference = with_cells(state.reference, thumbnail, active)
         return plan, replace(
             state,
@@ -215,6 +215,7 @@ class Planner:
         soon, late = (self._allowance * (frames if self.pace else self.stride) for frames in (least, most))
         if not lens.free or (len(sizes) and large * overview.scale < _INVISIBLE * budget.least_size):
             late = max(late, _OVERDRAFT * self._allowance)
+        choices: list[tuple[Region | None, float]]
         if surveys:
             wanted, choices = top, [(region, budget.survey)]
         elif large * overview.scale < _VISIBLE * budget.least_size:  # the overview would show hardly anybody

@@ -116,4 +116,4 @@ def inside(boxes: np.ndarray, window: Window, frame: tuple[int, int]) -> np.ndar
     margin, edges = _EDGE / window.scale, np.array(window[:4], float)
     low = np.where(edges[:2] > 0, edges[:2] + margin, -np.inf)
     high = np.where(edges[2:] < frame[::-1], edges[2:] - margin, np.inf)
-    return ~((boxes[:, :2] < low) | (boxes[:, 2:] > high)).any(1)
+    return np.logical_not(((boxes[:, :2] < low) | (boxes[:, 2:] > high)).any(1))
