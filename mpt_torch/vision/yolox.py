@@ -219,8 +219,8 @@ def _size_of(frame: Tensor | Picture) -> tuple[int, int]:
 @functools.lru_cache(maxsize=256)
 def _cells(height: int, width: int, device: torch.device) -> Tensor:
     """`[anchors, 3]` column, row and stride of each output."""
-    levels = [
-        torch.cartesian_prod(torch.tensor([stride]), torch.arange(height // stride), torch.arange(width // stride))
-        for stride in _STRIDES
-    ]
-    return torch.cat(levels).flip(1).float().to(device)
+    levels = []
+    for stride in _STRIDES:  # made on the device, since windows come in many sizes
+        cell, columns = torch.arange(height // stride * (width // stride), device=device), width // stride
+        levels.append(torch.stack([cell % columns, cell // columns, torch.full_like(cell, stride)], 1))
+    return torch.cat(levels).float()
