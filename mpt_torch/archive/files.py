@@ -21,6 +21,7 @@ from mpt_torch.io.sources.recordings import folder_recordings, matching_recordin
 from mpt_torch.io.tables.mot import read_extras
 from mpt_torch.io.tables.results import write_tracks
 from mpt_torch.io.video.addresses import is_live
+from mpt_torch.offline.pipeline import warn_if_no_step_reads
 from mpt_torch.sites.regions import matching_keys
 from mpt_torch.sites.site_file import Site
 from mpt_torch.streams.options import PathLike, check_keywords
@@ -110,6 +111,8 @@ def _warns(note: str) -> bool:
 
 def prepare_job(job: Job, paths: Sequence[Path]) -> tuple[Job, list[Source]]:
     """Put the job in a form that any worker can run, and find the sources in `paths`."""
+    if job.tracks:
+        warn_if_no_step_reads(job.post, job.config.named)
     if job.blur and not job.render:
         raise ValueError("--blur hides people in the videos of --render, so give that too")
     sources, settings = _find(job, paths), job.config.settings

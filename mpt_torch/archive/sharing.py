@@ -18,7 +18,16 @@ from pydantic import BaseModel
 from mpt_torch.archive.finished import OWN, own_tracks_path
 from mpt_torch.archive.job import Job
 from mpt_torch.archive.postprocessing import carried_ids
-from mpt_torch.archive.records import FORMAT_VERSION, Record, check_version, digest, load_record, record_file, sampled
+from mpt_torch.archive.records import (
+    FORMAT_VERSION,
+    Provenance,
+    Record,
+    check_version,
+    digest,
+    load_record,
+    record_file,
+    sampled,
+)
 from mpt_torch.archive.result_files import Layout, Rows, write_result
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.sites.ground import Ground
@@ -75,8 +84,13 @@ class _Member:
     path: Path  # of its own tracks
 
     @property
+    def provenance(self) -> Provenance:
+        assert self.record.provenance is not None
+        return self.record.provenance
+
+    @property
     def start(self) -> float | None:
-        return self.record.provenance and self.record.provenance.clock_start
+        return self.provenance.clock_start
 
     def rows(self) -> Rows:
         try:
@@ -112,11 +126,7 @@ def draw_plan(job: Job) -> str | None:
     if target.exists() and may_replace(target, [origin]):
         return None
     cameras = {
-        member.about.name: (
-            np.array(member.about.homography),
-            member.record.provenance and member.record.provenance.size,
-        )
-        for member in _members(job)
+        member.about.name: (np.array(member.about.homography), member.provenance.size) for member in _members(job)
     }
     if not len((on_the_ground := read_site_tracks(tracks)).ids):
         return None
@@ -148,8 +158,7 @@ def _join(job: Job, members: dict[str, _Member], joined: str) -> int:
     # Those without a start begin together, with the earliest of the others.
     shifts = {name: min(starts, default=0.0) * (member.start is None) for name, member in members.items()}
     for name, member in members.items():
-        (tracks, times, _), provenance = own[name], member.record.provenance
-        assert provenance is not None
+        (tracks, times, _), provenance = own[name], member.provenance
         if times is None:
             rate = job.config.changes_for(name, None).get("frame_rate", job.config.settings.frame_rate)
             times = (tracks[:, Track.FRAME] - provenance.first_frame) / rate
@@ -175,8 +184,8 @@ def _join(job: Job, members: dict[str, _Member], joined: str) -> int:
         for extra in extras.values():
             extra[view.rows < 0] = np.nan
         order = np.lexsort((tracks[:, Track.ID], tracks[:, Track.FRAME]))
-        if (provenance := members[name].record.provenance) and provenance.recording:
-            order = order[provenance.recording.holds(tracks[order, Track.FRAME])]
+        if recording := members[name].provenance.recording:
+            order = order[recording.holds(tracks[order, Track.FRAME])]
         times = None if own[name].times is None else view.times[order] - shifts[name]
         _rewrite(
             job, members[name], Rows(tracks[order], times, {key: one[order] for key, one in extras.items()}), joined
@@ -223,8 +232,7 @@ def _as_before(ids: np.ndarray, members: dict[str, _Member], given: dict[str, np
 
 
 def _rewrite(job: Job, member: _Member, rows: Rows, joined: str) -> None:
-    about, record, provenance = member.about, member.record, member.record.provenance
-    assert provenance is not None
+    about, record, provenance = member.about, member.record, member.provenance
     target, ground = job.output / about.result, Ground(np.array(about.homography))
     layout = Layout(job.format, provenance.class_names, range(*about.frames), provenance.size, ground)
     with atomic_path(target, member.path.parent) as staged:

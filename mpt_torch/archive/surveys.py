@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import pairwise, takewhile
 from pathlib import Path
 
+import numpy as np
 from pydantic import BaseModel
 
 from mpt_torch.archive.finished import index_path
@@ -213,7 +214,7 @@ def _stored_entry(piece: Source, files: list[Path], stat: list[int], assumed_rat
             earliest, last = (int(frames.min()), int(frames.max())) if len(frames) else (1, 0)
     first, rate = min(earliest, 1), piece.frame_rate or assumed_rate
     count = max(piece.length or 0, last - first + 1, 1)
-    times = read_times(piece.times) if piece.times else []
+    times = read_times(piece.times) if piece.times else np.zeros(0)
     seconds = float(times[-1] - times[0]) + 1 / rate if len(times) >= count else count / rate
     mark = digest([stat, *(sampled(path) for path in files if path.is_file())])
     survey = Survey("", mark, count, seconds, piece.size, first_number=first, has_end=piece.length is not None)

@@ -177,7 +177,7 @@ def _site(root: yaml.Node | None, path: Path) -> Site:
     if "version" in top and text_of(top["version"], "`version`") not in (f"{FORMAT_VERSION}", "1.0"):
         raise error_at(top["version"], f"this version is unknown; this release reads version {FORMAT_VERSION}")
     zone = at_line(top["timezone"], zone_named, text_of(top["timezone"], "`timezone`")) if "timezone" in top else None
-    sources = {}
+    sources: dict[str, Camera] = {}
     for name, node in entries_of(top.get("sources"), "`sources`").items():
         entries = entries_of(node, f"the source {name!r}", _OF_A_SOURCE)
         if own := entries.keys() & {"files", "address"}:

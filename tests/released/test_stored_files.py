@@ -14,6 +14,7 @@ from mpt_torch.engines.flat_step import OptionalInputs
 from mpt_torch.io.tables.mot import read_tracks
 from mpt_torch.io.video.decoding import probe
 from mpt_torch.offline.aflink.network import load_aflink
+from mpt_torch.system import replacing
 from mpt_torch.tracking.presets import load_config, load_preset
 from mpt_torch.vision.centertrack import CenterTrackDetector
 from tests.released.record import SAVED_AT, TRAINING, feed, probe_networks
@@ -151,7 +152,10 @@ def test_training_through_the_default_goes_on():
 
 
 @SECOND_RELEASE
-def test_a_counting_file_gives_the_same_tables_with_any_new_columns_last():
+def test_a_counting_file_gives_the_same_tables_with_any_new_columns_last(monkeypatch):
+    # The notes name the results by their path, and the release ran in another folder.
+    hashed = replacing._hashed
+    monkeypatch.setattr(replacing, "_hashed", lambda text: hashed(text.replace(str(Path.cwd()), "/srv/archive")))
     stored = {path.name: path.read_text().splitlines() for path in Path("counts").glob("*.csv")}
     mpt("count", "finished/walk.csv", "-o", "counts", "--regions", "regions.yaml", "--frame-rate", 30, "--pictures", 0)
     assert len(stored) == 6

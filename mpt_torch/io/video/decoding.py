@@ -62,7 +62,10 @@ def decode_frames(
         for piece in path.pieces:
             if span.is_over(piece.offset):
                 break
-            if piece.last_frame < start or span.is_ahead(piece.end) or not Path(piece.path).exists():
+            is_wanted = piece.last_frame >= start and not span.is_ahead(piece.end)
+            if not is_wanted or not Path(piece.path).exists():
+                if is_wanted:  # its recorder has deleted it
+                    log.lose(piece.first_frame, piece.last_frame, piece.offset, piece.end)
                 log.last_number, log.last_time = piece.last_frame, piece.end - piece.seconds / piece.length
                 continue
             place = (start, bookmark) if start >= piece.first_frame else (piece.first_frame, None)

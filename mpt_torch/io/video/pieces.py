@@ -70,7 +70,7 @@ class Recording:
 
     def times(self, frames: np.ndarray) -> np.ndarray:
         """Give the seconds of `frames`, taking those of each piece, and of each hole, to be evenly spaced."""
-        knots = {}
+        knots: dict[int, float] = {}
         for piece in self.pieces:
             knots |= {piece.first_frame: piece.offset, piece.last_frame + 1: piece.end}
         return np.interp(frames, list(knots), list(knots.values()))
