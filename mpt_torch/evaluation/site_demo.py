@@ -70,7 +70,12 @@ def _site_file() -> str:
         return project_space(SQUARE_CAMERAS[name], np.pad(places, ((0, 0), (0, 1)))).round().astype(int)
 
     lines = ["version: 1", "timezone: Europe/Berlin", "shared_ids: true", "track:"]
-    lines += ["  detector_weights: detector.onnx  # knows only the demo's figures", "  reid: none", "sources:"]
+    lines += [
+        "  detector_weights: detector.onnx  # knows only the demo's figures",
+        "  reid: none",
+        "  cmc: none  # the cameras are fixed",
+        "sources:",
+    ]
     for name, marks in _MARKS.items():
         points = np.column_stack([pixels(name, marks), marks]).tolist()
         lines += [f"  {name}:", f"    files: {name}/*.mp4", "    ground:", f"      points: {points}"]
@@ -113,15 +118,18 @@ def _write_detector(path: Path) -> None:
         "xs": np.arange(1, width, 2),
         "ys": np.arange(1, height, 2),
         "nothing": 0,
-        "least": 5,
+        "whole": 150,  # the cells of 2 by 2 pixels that a far figure spans
+        "slender": 2.8,  # a figure that is half hidden is less so, and scores less
+        "sure": 0.9,
+        "faint": 0.25,
         "far": width,
-        # From the clothes' left, top, right and bottom, and whether there are any, to a box with room for the head.
+        # From the clothes' left, top, right and bottom, and a score, to a box with room for the head.
         "layout": [
             [1.05, 0, -0.05, 0, 0, 0],
             [0, 1.22, 0, 0, 0, 0],
             [-0.05, 0, 1.05, 0, 0, 0],
             [0, -0.22, 0, 1, 0, 0],
-            [0, 0, 0, 0, 0.9, 0],
+            [0, 0, 0, 0, 1, 0],
         ],
         "margin": [-1, -1, 1, 1, 0, 0],
     }
@@ -129,6 +137,8 @@ def _write_detector(path: Path) -> None:
         f"""
         along_{axis} = ReduceMax <axes = [{other}], keepdims = 0> (likeness)
         has_{axis} = Greater (along_{axis}, enough)
+        ones_{axis} = Cast <to = 1> (has_{axis})
+        count_{axis} = ReduceL1 <axes = [2]> (ones_{axis})
         low_{axis} = Where (has_{axis}, {axis}s, far)
         high_{axis} = Where (has_{axis}, {axis}s, nothing)
         {axis}1 = ReduceMin <axes = [2]> (low_{axis})
@@ -140,10 +150,15 @@ def _write_detector(path: Path) -> None:
         figures (float[1, 3, {height}, {width}] images) => (float[1, {len(_CLOTHES)}, 6] output0) {{
         centred = Sub (images, grey)
         likeness = Conv <strides = [2, 2]> (centred, clothes) {extents}
-        narrowest = Add (x1, least)
-        is_wide = Greater (x2, narrowest)
-        found = Cast <to = 1> (is_wide)
-        sides = Concat <axis = 2> (x1, y1, x2, y2, found)
+        area = Mul (count_x, count_y)
+        share = Div (area, whole)
+        upright = Mul (count_x, slender)
+        needed = Max (upright, sure)
+        shape = Div (count_y, needed)
+        score = Min (share, shape, sure)
+        is_there = Greater (score, faint)
+        found = Cast <to = 1> (is_there)
+        sides = Concat <axis = 2> (x1, y1, x2, y2, score)
         rows = MatMul (sides, layout)
         padded = Add (rows, margin)
         output0 = Mul (padded, found)

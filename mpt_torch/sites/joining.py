@@ -30,6 +30,7 @@ from mpt_torch.tracking.columns import Track
 
 __all__ = ["SharedTracks", "SharedView", "View", "share_ids"]
 
+_GLIMPSE = 0.55  # seconds in all cameras together; what is seen no longer is mostly a stray box, and no site's track
 # Evidence is in log odds.
 _POOLED = 0.5  # the weight of pooled evidence, since neighbouring ticks repeat each other
 _APART = 6.0  # against two sightings of one tick that are out of each other's reach
@@ -84,7 +85,10 @@ def share_ids(views: Mapping[str, View], first_id: int = 1) -> SharedTracks:
         shared[name] = SharedView(tracks[order], times[order], np.append(rows, np.full(len(filled), -1))[order])
     labels = np.zeros(ids.max() - first_id + 1, np.int64)
     labels[ids - first_id] = sightings.labels
-    return SharedTracks(shared, _site_tracks(paths, labels, clock, first_id))
+    on_the_ground = _site_tracks(paths, labels, clock, first_id)
+    seconds = np.bincount(ids - first_id, np.diff(sightings.spans)[:, 0]) * clock.tick
+    is_real = seconds > min(_GLIMPSE, seconds.max() / 2)
+    return SharedTracks(shared, on_the_ground.take(is_real[on_the_ground.ids - first_id]))
 
 
 def _has_tracks(name: str, view: View) -> bool:

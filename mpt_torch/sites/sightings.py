@@ -66,7 +66,10 @@ def clock_of(views: Sequence[View], periods: Sequence[float]) -> Clock:
 
 def sight(views: Sequence[View], periods: Sequence[float], clock: Clock) -> tuple[Sightings, list[np.ndarray]]:
     """Sample `views` that are not empty. Also gives, for each view, the sighting `[R]` that each row is part of."""
-    dim = next((view.embeddings.shape[1] for view in views if view.embeddings is not None), 0)
+    dims = sorted({view.embeddings.shape[1] for view in views if view.embeddings is not None})
+    if len(dims) > 1:
+        raise ValueError(f"cameras that share ids need one kind of embedding, but have the lengths {dims}")
+    dim = sum(dims)
     parts: list[Sightings] = []
     owners, count, tracks = [], 0, 0
     for camera, (view, period) in enumerate(zip(views, periods, strict=True)):

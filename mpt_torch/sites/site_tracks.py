@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mpt_torch.io.tables.reading import Column, open_table
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.system.messages import why_missing
 
@@ -13,6 +14,7 @@ _SUFFIX = ".ground.csv"
 SITE_TRACKS = f"site/tracks{_SUFFIX}"  # within a folder of results
 _FIELDS = ("time", "id", "class", "x_m", "y_m", "cameras")  # version 1; a later one adds columns at the end
 _WHOLE = ("id", "class", "cameras")
+_LATEST = 1e11  # seconds; Unix time in milliseconds is beyond it
 
 
 class SiteTracks(NamedTuple):
@@ -51,19 +53,18 @@ def write_site_tracks(path: Path, tracks: SiteTracks) -> None:
 
 def read_site_tracks(path: Path) -> SiteTracks:
     """Read a file that `write_site_tracks` wrote. Its rows may have been reordered or filtered since."""
-    from pyarrow import csv
-
     if not path.is_file():
         raise FileNotFoundError(why_missing(path))
-    types = {name: pa.int64() if name in _WHOLE else pa.float64() for name in _FIELDS}
-    try:
-        with path.open("rb") as file:
-            table = csv.read_csv(file, convert_options=csv.ConvertOptions(column_types=types, include_columns=_FIELDS))
-    except pa.ArrowException as error:
-        raise ValueError(f"{path} is no table with the columns {', '.join(_FIELDS)}: {error}") from None
-    columns = [table[name].to_numpy() for name in _FIELDS]
-    for name, column in zip(_FIELDS, columns, strict=True):
-        if (wrong := ~np.isfinite(column)).any():
-            raise ValueError(f"{path} has no number for {name} in row {wrong.argmax() + 1}")
-    times, ids, classes, x, y, cameras = columns
+    table = open_table(path)
+    header = [name.strip().lower() for name in table.header]
+    if not set(_FIELDS) <= set(header):
+        raise ValueError(f"{path} is no table with the columns {', '.join(_FIELDS)}")
+    columns = [Column(header.index(name), name in _WHOLE) for name in _FIELDS]
+    rows = np.concatenate([np.zeros((0, len(_FIELDS))), *table.chunks(columns)])
+    if len(wrong := np.argwhere(~np.isfinite(rows))):
+        raise ValueError(f"{path} has no number for {_FIELDS[wrong[0, 1]]} in row {wrong[0, 0] + 1}")
+    times, ids, classes, x, y, cameras = rows.T
+    if times.max(initial=0) > _LATEST:
+        raise ValueError(f"{path} has the time {times.max():.0f}, but times must be in seconds")
+    ids, classes, cameras = (column.astype(np.int64) for column in (ids, classes, cameras))
     return SiteTracks(times, ids, classes, np.column_stack([x, y]), cameras).take(np.lexsort((ids, times)))

@@ -116,6 +116,13 @@ def test_the_site_s_tracks_follow_each_person_once(square):
     assert all(np.array_equal(view.tracks, backwards.views[name].tracks) for name, view in shared.views.items())
 
 
+def test_a_glimpse_keeps_its_boxes_but_is_no_track_of_the_site():
+    north, west, _ = views_of(PASSING, 10).values()
+    stray = keep(west, (west.tracks[:, OWNER] == 2) & (west.times == 2))
+    shared = share_ids({"north": keep(north, north.tracks[:, OWNER] == 1), "west": stray})
+    assert shared.views["west"].tracks[:, 1].tolist() == [2] and set(shared.tracks.ids) == {1}
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_any_boxes_give_each_frame_an_id_once(seed, square):
     random, views = np.random.default_rng(seed), {}
@@ -215,7 +222,7 @@ def test_the_site_s_tracks_are_read_back(square, tmp_path):
             np.testing.assert_allclose(read, column, rtol=0, atol=1e-3)
     for text, cause in (
         ("time,id\n1,2\n", "no table with the columns"),
-        (path.read_text() + "1,2,0,,3,1\n", "x_m in row 1"),
+        (path.read_text() + "1,2,0,nan,3,1\n", "x_m in row 1"),
     ):
         path.write_text(text)
         with pytest.raises(ValueError, match=cause):
