@@ -12,7 +12,7 @@ from mpt_torch.batch.clips import Clip, Plan, plan_clip, warn_if_ignored, warn_i
 from mpt_torch.batch.loop import Tracked
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.pipeline import parse_post, postprocess
+from mpt_torch.offline.pipeline import parse_post, postprocess, warn_if_no_step_reads
 from mpt_torch.system.devices import step_device
 from mpt_torch.tracking.changes import with_implied
 from mpt_torch.tracking.configuration import config_of
@@ -74,6 +74,7 @@ def track_videos(
     for name in varied.keys() & {"confirm_hits", "return_window"}:  # these turn a part on
         settings = with_implied(settings, {**shared, name: max(map(float, varied[name]), default=1)})
     steps = parse_post(settings.post if post is None else post)
+    warn_if_no_step_reads(steps, overrides)
     for name, series in {"embeddings": embeddings, "warps": warps, "predictions": predictions, **varied}.items():
         if series is not None and len(series) != len(videos):
             raise ValueError(f"{name} must have an entry for each of the {len(videos)} videos, not {len(series)}")
