@@ -2,7 +2,7 @@
 
     python tools/cuda_kernels.py --preset default
 
-It needs no GPU, and says nothing of speed. It relies on Inductor's internals in the version of docs/reference/gpu.md.
+It needs no GPU, and says nothing of speed. It relies on Inductor's internals as of PyTorch 2.14.
 """
 
 import argparse

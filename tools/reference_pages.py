@@ -23,16 +23,32 @@ SETTINGS = """# Settings
 Change a setting with `--set KEY=VALUE`, with a keyword of a tracker in Python, or in a
 [config file](tracking.md#config-files). `mpt settings` prints this list with the values of any [preset](presets.md).
 
+The base value applies where a preset or a config names no other, and the `default` column shows where the default
+tracker differs from it. The [glossary](glossary.md) explains the terms. `python tools/reference_pages.py` writes this
+page from the code.
+
+## The ten that people change
+
+{common}
+## All the others
+
 A setting whose values are *numbers* can differ from stream to stream, and changing it needs no new compile. Every other
-setting is *structural*: it chooses which code runs, and so holds for the whole batch. The base value applies where a
-preset or a config names no other, and the `default` column shows where the default tracker differs from it. Symbols in
-brackets are those of the [papers](papers.md), and the [glossary](glossary.md) explains the other terms.
+setting is *structural*: it chooses which code runs, and so holds for the whole batch. Symbols in brackets are those of
+the [papers](papers.md).
 
-`python tools/reference_pages.py` writes this page from the code.
-
-| setting | values | base | `default` | meaning |
-|---|---|---|---|---|
-"""
+{others}"""
+COMMON = {
+    "frame_rate": "your source does not state its rate",
+    "max_age": "hidden people come back under new ids",
+    "return_window": "people leave the picture and return",
+    "birth_score": "posts or shadows get ids",
+    "high_score": "you know which scores to trust",
+    "min_score": "the faintest detections mislead",
+    "score_scale": "scores are not from 0 to 1",
+    "class_aware": "the detector confuses its classes",
+    "appearance_distance": "everybody looks alike",
+    "post": "you want the tracks as they were found",
+}
 INTERFACE = """# The Python interface
 
 These are the names that `mpt_torch` offers. In the shape of a tensor, B is the number of streams, N the number of
@@ -59,16 +75,24 @@ def _shown(value: object) -> str:
     return "null" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value).lower()
 
 
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    first, *rest = (f"| {' | '.join(row)} |\n" for row in (header, *rows))
+    return "".join([first, "|---" * len(header) + "|\n", *rest])
+
+
 def settings_page() -> str:
     """The text of settings.md."""
-    lines, default = [], load_preset("default").model_dump(mode="json")
+    cells, default = {}, load_preset("default").model_dump(mode="json")
     for name, field in Settings.model_fields.items():
         text = field.annotation in (str, str | None)
         plain = "true, false" if field.annotation is bool else "text" if text else "integer"
         values = "number" if name in NUMERIC else ", ".join(choices_of(field.annotation)) or plain
         base, own = _shown(field.default), _shown(default[name])
-        lines.append(f"| `{name}` | {values} | {base} | {'' if own == base else own} | {field.description} |\n")
-    return SETTINGS + "".join(lines)
+        cells[name] = [f"`{name}`", values, base, "" if own == base else own, str(field.description)]
+    header = ["setting", "values", "base", "`default`", "meaning"]
+    common = _table([*header, "change it if"], [[*cells[name], when] for name, when in COMMON.items()])
+    others = _table(header, [row for name, row in cells.items() if name not in COMMON])
+    return SETTINGS.format(common=common, others=others)
 
 
 def _markdown(docstring: str) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Print the tables of docs/reference/gpu.md: each preset's operators and memory, and what solver budgets achieve."""
+"""Print each preset's operators and memory, and what solver budgets achieve."""
 
 import argparse
 from collections import Counter

@@ -10,7 +10,7 @@ from mpt_torch.engines.flat_step import Engine
 from mpt_torch.engines.table_step import UNPROVEN, TableStep
 from mpt_torch.system.devices import first_line, raise_if_device_lost
 
-SOLVER_BUDGET = 16  # docs/reference/gpu.md shows how it was chosen
+SOLVER_BUDGET = 16  # docs/design.md says how it was chosen
 Capture = Callable[[Engine, list[Tensor]], tuple[Callable[[], None], list[Tensor]]]
 
 
