@@ -40,6 +40,9 @@ def test_every_name_takes_the_arguments_that_it_took(released):
         assert name in today
         if before is None:
             continue
+        # An argument that had to be given may have gained a default.
+        needed = {one[0] for one in before if one[2] == "required"}
+        today[name] = [[*one[:2], "required"] if one[0] in needed else one for one in today[name]]
         positional = [one for one in before if one[1] in POSITIONAL]
         assert today[name][: len(positional)] == positional, name
         takes_any = any(kind == "VAR_KEYWORD" for _, kind, _ in today[name])

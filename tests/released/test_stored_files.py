@@ -87,8 +87,10 @@ def test_an_export_keeps_the_order_of_its_tensors(release, preset):
     before = json.loads(Path(f"{preset}.json").read_text())
     optional = OptionalInputs(True, True, None if settings.appearance_distance == "none" else 4, torch.device("cpu"))
     today = manifest_of(ExportStep(settings, optional, ["max_age"]))
-    for part in ("state_tensors", "inputs", "outputs"):
-        assert today[part] == before[part]
+    old, new = before["state_tensors"], today["state_tensors"]
+    assert new == old or (settings.adaptive and new > old)  # only `default` has more state, after what it had
+    for part in ("inputs", "outputs"):
+        assert today[part][:old] + today[part][new:] == before[part]
 
 
 def test_a_sequence_folder_gives_the_same_tracks():
