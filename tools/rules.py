@@ -1,6 +1,6 @@
 """What each rule of `default` is worth online: the change in HOTA without it, for docs/results/accuracy.md.
 
-python -m tools.rules $MPT_SHARED/data [WORD...]      only the rules with one of these words
+python tools/rules.py $MPT_SHARED/data [WORD...]      only the rules with one of these words
 """
 
 import sys
@@ -16,10 +16,11 @@ import torch
 from mpt_torch.batch.clips import plan_clip
 from mpt_torch.batch.runner import run_plans
 from mpt_torch.evaluation.hota import hota
-from mpt_torch.evaluation.trials import Labelled
-from mpt_torch.tracking.presets import load_preset
-from tools.accuracy import SETS, sequences_of
+from mpt_torch.evaluation.trials import Labelled, load_labelled
+from mpt_torch.tracking.presets import Config, load_preset
 
+SETS = """MOT17-val DanceTrack-val MOT20 MOT17-YOLOv10 MOT17-SDP KITTI-ped-PermaTrack KITTI-car-YOLOX BDD-ped
+SportsMOT-train-sim MOT15 CityFlow""".split()  # noqa: SIM905
 # What turns each rule off: settings, and constants of the modules in tracking/adaptation/.
 RULES: dict[str, dict[str, Any]] = {
     "Noise and speed are learned from the stream": {"statistics._MOTION_MEMORY": 1e-3},
@@ -73,14 +74,14 @@ def scores(sets: Mapping[str, Sequence[Labelled]], changes: Mapping[str, Any]) -
 
 def main(data: str, *words: str) -> None:
     """Print the table a row at a time."""
-    names = [name for name, (_, change) in SETS.items() if not change]
-    sets = {name: sequences_of(Path(data), name, load_preset("default")) for name in names}
+    config = Config(load_preset("default"))
+    sets = {name: load_labelled([Path(data, name)], config, embeddings=False) for name in SETS}
     usual = scores(sets, {})
     print("| rule | mean | worst | on |\n|---|---|---|---|")
     for rule, changes in RULES.items():
         if not words or any(word in rule for word in words):
             change = scores(sets, changes) - usual
-            worst = names[change.argmin()] if change.min() <= -0.05 else ""
+            worst = SETS[change.argmin()] if change.min() <= -0.05 else ""
             print(f"| {rule} | {change.mean():.2f} | {change.min():.1f} | {worst} |", flush=True)
 
 
