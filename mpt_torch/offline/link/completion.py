@@ -81,13 +81,13 @@ def fill(paths: Paths, habits: Habits, judge: Judge) -> np.ndarray:
     """The rows `[R, 9]`, with the gaps filled in which a straight line is likely to stay on the object."""
     gaps = np.diff(paths.frames) * ~paths.breaks
     wanted, at = (gaps > 1) & (gaps <= paths.stride), np.flatnonzero(gaps > paths.stride)
-    if len(at):
+    near = at[paths.times[at + 1] - paths.times[at] <= max(HORIZON * paths.frame_rate, 2 * paths.stride)]
+    if len(near):
+        prior = _fill_prior(paths, habits, near)
+        features = partial(link_features, paths, habits, near, near + 1, prior, paths)
+        wanted[near] = judge.fills(paths, habits, near, prior, features) > 0
+    if len(at := at[~wanted[at]]):
         wanted[at] = stood_through(paths, at)
-    at = at[paths.times[at + 1] - paths.times[at] <= max(HORIZON * paths.frame_rate, 2 * paths.stride)]
-    if len(at):
-        prior = _fill_prior(paths, habits, at)
-        features = partial(link_features, paths, habits, at, at + 1, prior, paths)
-        wanted[at] |= judge.fills(paths, habits, at, prior, features) > 0
     return filled_straight(paths, wanted)[0]
 
 

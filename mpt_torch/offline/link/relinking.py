@@ -22,7 +22,8 @@ def relink(paths: Paths, habits: Habits, judge: Judge) -> Paths:
     pieces = paths.of(cut(paths, habits, judge.network is not None))
     previous = _matched(pieces, paths, habits, judge, REACH, 0)
     tracks = paths.of(joined(pieces, _uncut(pieces, habits, previous)))
-    return tracks.of(joined(tracks, _matched(tracks, tracks, habits, judge, HORIZON, _SECOND_ODDS)))
+    previous = _matched(tracks, tracks, habits, judge, HORIZON, _SECOND_ODDS)
+    return tracks if (previous == np.arange(len(previous))).all() else tracks.of(joined(tracks, previous))
 
 
 def _matched(pieces: Paths, context: Paths, habits: Habits, judge: Judge, seconds: float, least: float) -> np.ndarray:

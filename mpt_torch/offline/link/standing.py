@@ -39,7 +39,7 @@ def _rest(paths: Paths, at: np.ndarray, direction: int) -> _Rest:
     if paths.camera.moves:
         boxes += (paths.drift[:, at[None]] - paths.drift[:, near])[[0, 1, 0, 1]]
     # The row itself is often half hidden, so those further in tell the place.
-    place = np.median(boxes[:, :3], 1)
+    place = np.sort(boxes[:, :3], 1)[:, 1]
     stays = array_iou(boxes, place[:, None]) > _SAME_PLACE
     rested = np.logical_and.accumulate(stays, 0) & inside
     seconds = (np.abs(paths.times[near] - paths.times[at]) * rested)[1:].max(0) / paths.frame_rate
@@ -134,7 +134,8 @@ def _crops(paths: Paths, boxes: np.ndarray) -> list[np.ndarray]:
             break
         grey = Image.fromarray(picture).convert("L")
         parts = (grey.crop(tuple(box + np.array([0, 0, 1, 1]))) for box in boxes.tolist())
-        crops.append(np.array([np.ravel(part.resize((_GRID, _GRID), Image.Resampling.BOX)) for part in parts], float))
+        cells = [np.asarray(part.resize((_GRID, _GRID), Image.Resampling.BOX), np.float64) for part in parts]
+        crops.append(np.reshape(cells, (len(boxes), -1)))
     return crops
 
 

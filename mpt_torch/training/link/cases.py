@@ -46,7 +46,7 @@ class _Listener(Judge):
     ) -> None:
         pairs = np.column_stack(pieces) if pieces else np.zeros((len(answers), 2), np.int64)
         self.heard.append(
-            (kind, Cases(features.astype(np.float16, "C"), np.float32(answers), np.float32(weights), pairs))
+            (kind, Cases(features.astype(np.float16, "C"), answers.astype("f4"), weights.astype("f4"), pairs))
         )
 
     def _owners(self, paths: Paths, at: np.ndarray, direction: int) -> np.ndarray:
@@ -95,7 +95,7 @@ class _Listener(Judge):
         ids = self.truth.identify(turned(filled) if habits.turned else filled)
         own = np.delete(ids, new)
         sides, gap = np.array([own[at], own[at + 1]]), at.searchsorted(before)
-        hit = (ids[new] >= 0) & (ids[new] == sides[:, gap]).any(0) | (ids[new] >= 0) & (sides < 0).all(0)[gap]
+        hit = (ids[new] >= 0) & (ids[new] == sides[:, gap]).any(0) | (ids[new] >= 0) & (sides.max(0) < 0)[gap]
         real, known = (np.bincount(gap, part, len(at)) for part in (hit, ids[new] != IGNORED))
         answers = real / known.clip(1)
         told = self.is_complete | (sides >= 0).any(0)
