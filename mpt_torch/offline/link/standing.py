@@ -12,6 +12,7 @@ from mpt_torch.ops.boxes import array_iou
 
 _SAME_PLACE = 0.65  # IoU
 _RESTS = 2.0 ** np.arange(-1, 7)  # seconds for which a box may be found to have rested
+_SETTLED = 1.5  # seconds of rest on each side of a gap; a false box often lasts for less
 _PATIENCE = 8  # seconds out of sight for each second of rest
 _LONGEST = 600.0  # seconds out of sight
 _BLOCK = 256  # ends compared at once
@@ -49,7 +50,8 @@ def _rest(paths: Paths, at: np.ndarray, direction: int) -> _Rest:
 def _waits(paths: Paths, last: np.ndarray, first: np.ndarray, before: _Rest, after: _Rest) -> np.ndarray:
     """The IoU of the places before the rows `last` and after `first`, or 0 if the gap is too long for such a rest."""
     gap = (paths.times[first] - paths.times[last]) / paths.frame_rate
-    rest = np.minimum(before.seconds + after.seconds, 4 * np.minimum(before.seconds, after.seconds))
+    shorter = np.minimum(before.seconds, after.seconds)
+    rest = np.minimum(before.seconds + after.seconds, 4 * shorter) * (shorter >= _SETTLED)
     moved = before.boxes
     if paths.camera.moves:
         frames = paths.frames[last], paths.frames[first]
