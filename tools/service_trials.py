@@ -58,7 +58,7 @@ def webhook(received: list[dict]) -> ThreadingHTTPServer:
 
 def kills(folder: Path, times: int = 20) -> None:
     """Kill the service while it is being asked for events, and compare all that it had served with its log."""
-    chance, served, received, missing = random.Random(0), {}, list[dict](), []
+    chance, served, received, missing = random.Random(0), dict[int, dict](), list[dict](), []
     with ExitStack() as stack:
         cameras = [stack.enter_context(MockCamera(walker(), rate)) for rate in (17, 19, 23)]
         hook = f"http://127.0.0.1:{webhook(received).server_port}/"
@@ -204,8 +204,8 @@ def _encoded(video: Path, busy: bool) -> list[bytes]:
     encoder.width, encoder.height, encoder.pix_fmt = WIDTH, HEIGHT, "yuv420p"
     encoder.framerate, encoder.time_base = Fraction(RATE), Fraction(1, RATE)
     encoder.options = {"preset": "veryfast", "tune": "zerolatency", "g": str(2 * RATE), "crf": "26"}
-    frames = (av.VideoFrame.from_ndarray(image, "yuv420p") for image in images + images[::-1])
-    return [bytes(packet) for frame in frames for packet in encoder.encode(frame)]
+    looped = (av.VideoFrame.from_ndarray(image, "yuv420p") for image in images + images[::-1])
+    return [bytes(packet) for frame in looped for packet in encoder.encode(frame)]
 
 
 def capacity(folder: Path, video: Path, flags: list[str], seconds: float) -> None:
