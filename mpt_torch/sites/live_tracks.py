@@ -31,7 +31,8 @@ class LiveTracks:
         whole = [torch.zeros(count, dtype=torch.int64, device=device) for _ in range(4)]
         shapes = [(4,), (), (6,), (10,), (), (), ()]
         real = [torch.zeros(count, *shape, dtype=torch.float64, device=device) for shape in shapes]
-        return cls(*whole, *real, torch.zeros(count, dim, device=device), torch.zeros(count, count, device=device))
+        wide = [torch.zeros(count, width, device=device) for width in (dim, count)]
+        return cls(*whole, *real, *wide)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -51,7 +51,7 @@ def fuse(sightings: Sightings, groups: np.ndarray) -> Paths:
     seen_by = np.unique(sightings.cameras[placed] * count + cell) % count
     looks = None
     if sightings.looks is not None:
-        has_look = sightings.looks.any(1)[placed]
+        has_look = np.count_nonzero(sightings.looks, 1)[placed] > 0
         share = has_look / np.bincount(cell, has_look).clip(1)[cell]
         looks = csr_array((share.astype(np.float32), (cell, placed)), (count, len(groups))) @ sightings.looks
     return Paths(keys // width, keys % width, smooth, mean[:, 2], np.bincount(seen_by), looks)

@@ -1,9 +1,11 @@
 import csv
+import json
 
 import numpy as np
 import pytest
 
 from mpt_torch.evaluation.simulator import paint_frame, simulate
+from mpt_torch.evaluation.site_demo import write_site
 from mpt_torch.io.sources.source import is_render
 from mpt_torch.io.video.decoding import decode_frames
 from tests.support.commands import combined_scores, mpt
@@ -36,3 +38,12 @@ def test_the_demo_leaves_scenes_for_the_other_commands_and_destroys_nothing(tmp_
     mpt("count", demo, "--videos", scenes, "-o", tmp_path / "counts", "--pictures", 0)
     with (tmp_path / "counts/sources.csv").open() as file:
         assert [row["unit"] for row in csv.DictReader(file)] == ["seconds"] * 4
+
+
+def test_the_demo_s_site_is_tracked_from_its_pixels_with_shared_ids(tmp_path):
+    write_site(tmp_path / "square", 0, 1)
+    site = write_site(tmp_path / "square", 0, 30)
+    assert len(list(tmp_path.glob("square/north/*.mp4"))) == 3, "the shorter demo's pieces are gone"
+    mpt("track", "--site", site, "-o", tmp_path / "out")
+    scores = json.loads(mpt("eval", site.with_name("truth"), tmp_path / "out", "--json"))
+    assert scores["across_cameras"]["IDF1"] > 80
