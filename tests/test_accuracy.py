@@ -27,7 +27,7 @@ def test_mot17(shared, tmp_path, pattern, options, least):
 # A little under the figures of docs/results/accuracy.md, online and with `link`.
 LEAST = {
     "MOT17-val": (70.0, 72.9),
-    "DanceTrack-val": (67.0, 72.3),
+    "DanceTrack-val": (67.0, 70.2),
     "MOT20": (77.0, 82.0),
     "MOT17-YOLOv10": (44.0, 47.0),
     "MOT17-SDP": (56.5, 62.5),

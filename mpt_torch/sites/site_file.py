@@ -14,7 +14,7 @@ from urllib.parse import quote
 import numpy as np
 import yaml
 
-from mpt_torch.options import declared
+from mpt_torch.options import declared, flag_name
 from mpt_torch.sites.clocks import parse_start, zone_named
 from mpt_torch.sites.ground import Ground
 from mpt_torch.sites.regions import (
@@ -281,9 +281,12 @@ def _track(node: yaml.Node | None, folder: Path) -> dict[str, Any]:
             options[name] = float(text) if kind is float else int(text)
         else:
             text = ("x" if name.endswith("_size") else ",").join(texts_of(value, what))
+            # Site files are passed around, and a cluster's replies are unpickled: neither may bring code with it.
+            if name == "scheduler" or (name in ("detector", "reid") and (":" in text or text.endswith(".py"))):
+                raise error_at(value, f"a site file runs no code: give {flag_name(name)} {text} on the command line")
             if kind == Path | None:
                 options[name] = folder / Path(text).expanduser()
-            else:  # a function's or a model's file, or one of class names
-                is_file = name in ("detector", "reid", "class_names") and os.path.isfile(folder / text.split(":")[0])  # noqa: PTH113
+            else:  # a model's file, or one of class names
+                is_file = name in ("detector", "reid", "class_names") and os.path.isfile(folder / text)  # noqa: PTH113
                 options[name] = str(folder / text) if is_file else text
     return options

@@ -118,3 +118,11 @@ def test_a_site_gathers_what_applies_to_a_camera_and_shows_no_password(tmp_path,
 def test_a_mutated_site_is_read_or_refused(tmp_path):
     outcomes = check_parser(read_site, SITE.encode(), tmp_path / "a.yaml", count=150)
     assert outcomes["read"] > 5 < outcomes["refused"]
+
+
+@pytest.mark.parametrize(
+    "option", ["detector: own.py:find", "reid: 'os:abort'", "detector: own.py:a.onnx", "scheduler: tcp://127.0.0.1:1"]
+)
+def test_a_site_file_names_no_code(tmp_path, option):
+    with pytest.raises(ValueError, match=r"line 2.*runs no code: give --"):
+        parse_site(f"track:\n  {option}\n", tmp_path / "site.yaml")
