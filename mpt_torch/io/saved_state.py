@@ -74,7 +74,7 @@ def save_state(
 def load_state(path: str | Path, tracker: Tracker | Settings, device: torch.device | str = "cpu") -> State:
     """Read the `State` that `save_state` wrote. No code is run from the file.
 
-    A state of `upright`, which was the first release's `default`, also loads into `default` and keeps its ids.
+    A state of `upright` also loads into `default` and keeps its ids.
 
     Args:
         path: the file to read.
