@@ -110,7 +110,8 @@ def measure(name: str, cameras: dict[str, Camera], rate: float) -> dict[str, flo
         )
         for seed, (own, camera) in enumerate(cameras.items())
     }
-    row, seconds = {}, {}
+    row: dict[str, float] = {}
+    seconds: dict[str, float] = {}
     for suffix, site in (("", cameras), (", rough", rough)):
         joined, joining = timed(partial(join_files, site, rate, tracks))
         frames, sharing = timed(partial(join_live, site, rate, ticks))
