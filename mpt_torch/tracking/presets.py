@@ -28,8 +28,9 @@ class Config:
     settings: Settings
     sequences: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     rate_is_named: bool = False  # a config that lists every setting has the base `frame_rate` too, and does not mean it
-    preset: str | None = None  # the one that the user started from: "" for none, and None if that is unknown
-    named: frozenset[str] = frozenset()  # the settings that the user gave beside it
+    # How the user asked for it: the preset ("" for none, and None if that is unknown), and the settings beside that.
+    preset: str | None = field(default=None, compare=False)
+    named: frozenset[str] = field(default=frozenset(), compare=False)
 
     @property
     def fixed_rate(self) -> bool:

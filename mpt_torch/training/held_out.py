@@ -35,18 +35,17 @@ class HeldOut(NamedTuple):
 
 
 def last_training_frame(length: float, holdout: float) -> int:
-    """Where a sequence is cut so that the share `holdout` of it comes after, unless that is too little to score."""
+    """Where a sequence is cut so that the share `holdout` of it comes after."""
     if not 0 <= holdout < 1:
         raise ValueError(f"--holdout must be at least 0 and under 1, not {holdout}")
-    last = math.floor(length * (1 - holdout) + 1e-6)
-    return last if length - last >= _FEWEST else int(length)
+    return math.floor(length * (1 - holdout) + 1e-6)
 
 
 def training_end(frames: np.ndarray, holdout: float) -> float:
-    """The last frame to train on, of a sequence with labels in `frames`; infinite if none is held out."""
+    """The last frame to train on, of a sequence with labels in `frames`; infinite if too few would be held out."""
     before, length = frames.min() - 1, np.ptp(frames) + 1
     last = last_training_frame(length, holdout)
-    return before + last if last < length else math.inf
+    return before + last if length - last >= _FEWEST else math.inf
 
 
 def split(sequences: Sequence[Labelled], holdout: float) -> tuple[list[Labelled], list[Labelled]]:

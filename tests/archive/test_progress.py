@@ -94,7 +94,7 @@ def test_long_stages_of_a_job_reach_its_log(tmp_path, monkeypatch):
 
         return slowed
 
-    monkeypatch.setattr(publishing, "postprocess", until_shown(publishing.postprocess))
+    monkeypatch.setattr(publishing, "postprocessed", until_shown(publishing.postprocessed))
     monkeypatch.setattr(rendering, "render_source", until_shown(rendering.render_source))
     write_sequence(tmp_path / "cam", 0, frames=4)
     mpt("track", tmp_path / "cam", "-o", tmp_path / "out", *EAGER, "--render")
