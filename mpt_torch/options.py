@@ -207,6 +207,19 @@ def flag_name(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Any]:
+    """The settings that `--set` names, by name."""
+    if isinstance(changes, Mapping):
+        return dict(changes)
+    parsed = {}
+    for change in [changes] if isinstance(changes, str) else changes or []:
+        key, equals, value = (part.strip() for part in change.partition("="))
+        if not equals:
+            raise ValueError(f"--set takes KEY=VALUE, not {change!r}")
+        parsed[key] = None if value == "null" else value
+    return parsed
+
+
 def checked(model: type, given: Mapping[str, Any]) -> dict[str, Any]:
     """Take a model's options from those `given`, where None is the default, and check their choices and limits."""
     options = {}

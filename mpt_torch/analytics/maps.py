@@ -18,7 +18,7 @@ from scipy.ndimage import gaussian_filter
 from mpt_torch.analytics.tally import Tally
 from mpt_torch.io.video.drawing import LINE_COLOURS, ZONE_COLOURS, colour_of
 from mpt_torch.sites.ground import Ground
-from mpt_torch.sites.plan import field_of_view
+from mpt_torch.sites.plan import field_of_view, y_points_down
 
 _MOST_PATHS, _MOST_POINTS = 1500, 60_000
 _VIEW_COLOURS = ("#2f6fd0", "#d9801a", "#2f9e55", "#b548b5", "#8f8400", "#12929a")
@@ -73,8 +73,7 @@ def plan(tally: Tally, views: Views, heat: bool = False) -> Picture:
     low, high = np.quantile(places, [0.005, 0.995], 0)
     sides = np.maximum(np.maximum(high - low, (high - low).max() / 2.5), 2) * 1.25
     (left, top), (right, bottom) = (low + high - sides) / 2, (low + high + sides) / 2
-    # The y axis points whichever way keeps the plan from being a mirror image of what the cameras see.
-    is_down = sum(np.sign(np.linalg.det(ground.homography)) for ground, _ in views.values()) > 0
+    is_down = y_points_down(ground.homography for ground, _ in views.values())
     axes = _axes(sides[0], sides[1], "metres")
     axes.set(xlim=(left, right), ylim=(bottom, top) if is_down else (top, bottom))
     axes.ticklabel_format(useOffset=False, style="plain")

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.interpolation import interpolate
+from mpt_torch.offline.interpolation import held, interpolate
 from mpt_torch.offline.pipeline import postprocess
-from mpt_torch.offline.rows import FRAME, ID, SOURCE, by_track, new_track
+from mpt_torch.offline.rows import FRAME, ID, by_track, new_track
 from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.settings import Settings
 
@@ -64,7 +64,4 @@ def fill_between(
         latest = rows[rows[:, FRAME] == rows[-1, FRAME]]
         yield rows
     reach = most if len(latest) and latest[0, FRAME] == looks[-1] else 0
-    after = np.arange(looks[-1] + 1, int(min(end, looks[-1] + reach)) + 1)
-    held = np.tile(latest, (len(after), 1))
-    held[:, FRAME], held[:, SOURCE] = np.repeat(after, len(latest)), -1
-    yield held
+    yield held(latest, range(int(looks[-1]) + 1, int(min(end, looks[-1] + reach)) + 1))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
-from mpt_torch.options import RESULTS, declared, flag_name
+from mpt_torch.options import RESULTS, declared, flag_name, parse_changes
 
 if TYPE_CHECKING:
     from mpt_torch.tracking.presets import Config
@@ -39,7 +39,6 @@ else:
 
 def chosen_config(preset: str | None, config: Path | None, changes: list[str] | None) -> "Config":
     """The configuration that --preset, --config and --set describe."""
-    from mpt_torch.streams.options import parse_changes
     from mpt_torch.tracking.configuration import config_of
 
     return config_of(preset, config, parse_changes(changes))

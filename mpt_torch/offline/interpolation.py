@@ -112,17 +112,18 @@ def _filled(pieces: Iterable[np.ndarray], stride: int, frames: range) -> Iterato
     last = np.zeros((0, 9))  # the rows of the latest frame
     for piece in (piece for piece in pieces if len(piece)):
         if not len(last) and (first := piece[0, FRAME]) - frames.start < stride:
-            yield _held(piece[piece[:, FRAME] == first], range(frames.start, int(first)))
+            yield held(piece[piece[:, FRAME] == first], range(frames.start, int(first)))
         rows = np.concatenate([last, piece])
         rows = fill_gaps(rows[np.lexsort((rows[:, FRAME], rows[:, ID]))], 0, np.inf, stride)
         rows = rows[np.lexsort((rows[:, ID], rows[:, FRAME]))][len(last) :]
         last = rows[rows[:, FRAME] == rows[-1, FRAME]]
         yield rows
     near_the_end = len(last) and frames.stop - last[0, FRAME] <= stride
-    yield _held(last, range(int(last[0, FRAME]) + 1, frames.stop)) if near_the_end else last[:0]
+    yield held(last, range(int(last[0, FRAME]) + 1, frames.stop)) if near_the_end else last[:0]
 
 
-def _held(rows: np.ndarray, frames: range) -> np.ndarray:
+def held(rows: np.ndarray, frames: range) -> np.ndarray:
+    """Repeat one frame's `rows` `[K, 9]` in each of `frames`, as rows without a detection."""
     copies = np.tile(rows, (len(frames), 1))
     copies[:, FRAME], copies[:, SOURCE] = np.repeat(frames, len(rows)), -1
     return copies

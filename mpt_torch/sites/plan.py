@@ -1,6 +1,6 @@
 """A site's own tracks, drawn from above."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta, tzinfo
 from pathlib import Path
 
@@ -32,8 +32,7 @@ class Plan:
         low, high = np.quantile(tracks.places if len(tracks.ids) else [[0, 0], [10, 10]], [0.002, 0.998], 0)
         scale = 0.8 * min([width, height] / np.maximum(high - low, 1e-3 * (high - low).max() or 1))
         grounds = {name: (Ground.of_homography(matrix).homography, size) for name, (matrix, size) in cameras.items()}
-        # The y axis points whichever way keeps the plan from being a mirror image of what the cameras see.
-        is_down = sum(np.sign(np.linalg.det(homography)) for homography, _ in grounds.values()) > 0
+        is_down = y_points_down(homography for homography, _ in grounds.values())
         self._scale = np.array([scale, scale if is_down else -scale])
         self._origin = np.array([width, height]) / 2 - self._scale * (low + high) / 2
         self._ground = Image.new("RGB", (width, height), _PAPER)
@@ -87,6 +86,11 @@ class Plan:
         clock = f"{local_time(time, self._zone):%Y-%m-%d %H:%M:%S}" if time > _UNIX else timedelta(seconds=int(time))
         pen.text((10, 8), f"{clock}   {len(marks)} in view", _INK, font(self._text))
         return np.asarray(image)
+
+
+def y_points_down(homographies: Iterable[np.ndarray]) -> bool:
+    """Tell which way a plan's y axis keeps it from being a mirror image of what most of the cameras see."""
+    return bool(sum(np.sign(np.linalg.det(homography)) for homography in homographies) > 0)
 
 
 def field_of_view(homography: np.ndarray, size: tuple[int, int], outline: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from urllib.parse import quote
 import numpy as np
 import yaml
 
-from mpt_torch.options import declared, flag_name
+from mpt_torch.options import declared, flag_name, parse_changes
 from mpt_torch.sites.clocks import parse_start, zone_named
 from mpt_torch.sites.ground import Ground
 from mpt_torch.sites.regions import (
@@ -129,17 +129,8 @@ class Site:
         overruled = {name for group in _CHOSEN_TOGETHER if given.keys() & set(group) for name in group}
         options = {name: value for name, value in self.track.items() if name not in overruled} | given
         if "set" in given and "set" in self.track:
-            options["set"] = _as_changes(self.track["set"]) | _as_changes(given["set"])
+            options["set"] = parse_changes(self.track["set"]) | parse_changes(given["set"])
         return options
-
-
-def _as_changes(changes: Any) -> dict[str, Any]:
-    if isinstance(changes, Mapping):
-        return dict(changes)
-    pairs = [change.partition("=") for change in ([changes] if isinstance(changes, str) else changes)]
-    if wrong := [key for key, equals, _ in pairs if not equals]:
-        raise ValueError(f"--set takes KEY=VALUE, not {wrong[0]!r}")
-    return {key.strip(): None if value.strip() == "null" else value.strip() for key, _, value in pairs}
 
 
 def read_site(path: str | os.PathLike[str]) -> Site:
@@ -272,7 +263,7 @@ def _track(node: yaml.Node | None, folder: Path) -> dict[str, Any]:
         (kind, flag), what = known[name], f"`{name}`"
         if name == "set":
             settings = entries_of(value, what).items()
-            options[name] = _as_changes([f"{key}={','.join(texts_of(one, key))}" for key, one in settings])
+            options[name] = parse_changes([f"{key}={','.join(texts_of(one, key))}" for key, one in settings])
         elif kind in (bool, bool | None):
             options[name] = truth_of(value, what)
         elif flag.least is not None:

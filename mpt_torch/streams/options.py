@@ -1,13 +1,13 @@
 """From the options of `mpt track` as users give them to what a run is to do."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from mpt_torch.offline.pipeline import parse_post
-from mpt_torch.options import RunOptions, checked, declared
+from mpt_torch.options import RunOptions, checked, declared, parse_changes
 from mpt_torch.system.quantities import parse_time
 from mpt_torch.tracking.configuration import config_of
 from mpt_torch.tracking.names import likely, unknown_setting
@@ -61,19 +61,6 @@ class TrackOptions(RunOptions):
         for name in ("render", "detections", "scheduler", "workers"):
             if getattr(self, name):
                 raise ValueError(f"--{name} needs stored sources")
-
-
-def parse_changes(changes: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Any]:
-    """The settings that `--set` names, by name."""
-    if isinstance(changes, Mapping):
-        return dict(changes)
-    parsed = {}
-    for change in [changes] if isinstance(changes, str) else changes or []:
-        key, equals, value = (part.strip() for part in change.partition("="))
-        if not equals:
-            raise ValueError(f"--set takes KEY=VALUE, not {change!r}")
-        parsed[key] = None if value == "null" else value
-    return parsed
 
 
 def check_keywords(function: str, given: Collection[str], stored: bool) -> None:

@@ -7,6 +7,8 @@ from pathlib import Path
 import av
 import numpy as np
 
+from mpt_torch.io.video.headers import open_container
+
 _MAX_RATE = 1000  # from here up, a header's rate is that of its clock
 
 
@@ -45,9 +47,8 @@ def uneven_times(video: Path, rate: float) -> np.ndarray | None:
     They are read from its packets, since decoding would take far longer than counting. None if the video keeps to its
     rate, or if its time stamps cannot be relied on.
     """
-    options = {"protocol_whitelist": "file"}  # a file that is really a playlist must not reach the network
     try:
-        with av.open(str(video.absolute()), container_options=options, metadata_errors="ignore") as container:
+        with open_container(video) as container:
             stream, kind = container.streams.best("video"), container.format.name.split(",")[0]
             if stream is None or not stream.time_base:
                 return None

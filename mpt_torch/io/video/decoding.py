@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpt_torch.io.video.damage import ReadLog
-from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, WHOLE, Footage, Frame, Span, fit_into
+from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, WHOLE, Footage, Frame, Span, fit_into, size_of
 from mpt_torch.io.video.image_folders import decode_pictures, probe_pictures
 from mpt_torch.io.video.pieces import Piece, Recording
 from mpt_torch.io.video.video_files import decode_video, probe_video
@@ -113,8 +113,7 @@ def _decode_piece(
 
 
 def _at_size(frame: Frame, size: tuple[int, int]) -> Frame:
-    own = frame.pixels.shape[:2] if isinstance(frame.pixels, np.ndarray) else frame.pixels.size
-    return frame if own == size else frame._replace(pixels=fit_into(frame.image, size))
+    return frame if size_of(frame.pixels) == size else frame._replace(pixels=fit_into(frame.image, size))
 
 
 def read_frames(path: Path, stride: int = 1) -> Iterator[tuple[int, np.ndarray]]:

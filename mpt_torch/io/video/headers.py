@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 
 _EARLIEST = datetime(2001, 1, 2, tzinfo=UTC)  # a camera whose clock was never set says 1904, 1970, 2000 or 2001
@@ -17,15 +18,16 @@ class Extent(NamedTuple):
     seconds: float
 
 
-def _opened(path: Path) -> InputContainer:
-    options = {"protocol_whitelist": "file"}  # a file that is really a playlist must not reach the network
-    return av.open(str(path.absolute()), container_options=options, metadata_errors="ignore")
+def open_container(path: Path, gpu: HWAccel | None = None, /, **options: str) -> InputContainer:
+    """Open a video file, with FFmpeg's `options` for its container."""
+    options["protocol_whitelist"] = "file"  # a file that is really a playlist must not reach the network
+    return av.open(str(path.absolute()), container_options=options, metadata_errors="ignore", hwaccel=gpu)
 
 
 def creation_time(path: Path) -> datetime | None:
     """Read when a video was made, by its metadata. The time has no zone if the file states none."""
     try:
-        with _opened(path) as container:
+        with open_container(path) as container:
             tags = [container.metadata, *(stream.metadata for stream in container.streams.video)]
     except (av.FFmpegError, OSError):
         return None
@@ -46,7 +48,7 @@ def extent_of(path: Path, rate: float, damaged: bool = False) -> Extent:
     """
     count, first, last = 0, float("inf"), -float("inf")
     try:
-        with _opened(path) as container:
+        with open_container(path) as container:
             stream, kind = container.streams.best("video"), container.format.name.split(",")[0]
             if stream is None:
                 raise ValueError(f"{path} has no video stream")

@@ -15,6 +15,7 @@ from av.video.frame import PictureType
 from mpt_torch.io.video.clock import Clock, nominal_rate
 from mpt_torch.io.video.damage import HINT, PacketDecoder, ReadLog, shortfall
 from mpt_torch.io.video.frames import DEFAULT_FRAME_RATE, Footage, Frame, Span, check_size
+from mpt_torch.io.video.headers import open_container
 from mpt_torch.io.video.orientation import Upright
 
 _SEEKABLE = ("mov", "matroska")  # these have an index, and a time stamp for every frame
@@ -89,18 +90,13 @@ def _decode(
         yield from video.frames(stride, start, span, log, even_rate)
 
 
-def _container(path: Path, gpu: HWAccel | None = None, /, **options: str) -> InputContainer:
-    options["protocol_whitelist"] = "file"  # a file that is really a playlist must not reach the network
-    return av.open(str(path.absolute()), container_options=options, metadata_errors="ignore", hwaccel=gpu)
-
-
 @contextmanager
 def _opened(path: Path, skip_damaged: bool, threads: int = 1, gpu: HWAccel | None = None) -> Iterator["_Video"]:
     # With this flag an AVI is read by its index, which alone tells the numbers of the frames after a hole.
     options = {"fflags": "+sortdts"} if skip_damaged else {}
     video = None
     try:
-        with _container(path, gpu, **options) as container:
+        with open_container(path, gpu, **options) as container:
             video = _Video(path, container, skip_damaged, threads)
             yield video
     except av.FFmpegError as error:
@@ -208,7 +204,7 @@ class _Video:
         tick, count, latest = self.clock.tick, 0, self.first_stamp
         limit = self.first_stamp + (time - 1 / self.pace) / tick
         try:
-            with _container(self.path) as container:  # the decoder's own has read ahead
+            with open_container(self.path) as container:  # the decoder's own has read ahead
                 packets = (packet for packet in container.demux(container.streams[self.stream.index]) if packet.size)
                 for packet in packets:
                     if packet.pts is None or packet.is_corrupt:

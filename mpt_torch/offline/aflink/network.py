@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from mpt_torch.offline.rows import BOX, FRAME, ID, run_lengths
+from mpt_torch.offline.weights import read_weights
 
 LENGTH = 30  # frames in a piece
 COLUMNS = 4
@@ -119,14 +119,7 @@ def load_aflink(path: Path = SHIPPED_WEIGHTS) -> AFLink:
     if not path.is_file():
         raise FileNotFoundError(f"the AFLink weights {path} do not exist")
     foreign = ValueError(f"{path} is damaged, or is not a weights file from `mpt train aflink`")
-    try:
-        with safe_open(path, "pt") as file:
-            version = int((file.metadata() or {})[_VERSION_KEY])
-            state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118  # it cannot be iterated
-    except (SafetensorError, KeyError, ValueError):
-        raise foreign from None
-    if version > VERSION:
-        raise ValueError(f"{path} has version {version}, and this release reads up to {VERSION}: upgrade")
+    state = read_weights(path, _VERSION_KEY, VERSION, foreign)
     try:
         with torch.device("meta"):  # no random first weights, which would disturb the caller's seed
             network = AFLink(len(state["earlier.0.convolution.weight"]))

@@ -4,11 +4,11 @@ import functools
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from mpt_torch.offline.link.features import LINK_FEATURES, PRIOR_UNIT, TRACK_FEATURES
+from mpt_torch.offline.weights import read_weights
 
 VERSION = 1  # of the features and the layers together
 _VERSION_KEY = "mpt_torch.link"
@@ -48,14 +48,7 @@ def load_linker(path: Path) -> Linker:
     if not path.is_file():
         raise FileNotFoundError(f"the weights of link, {path}, do not exist")
     foreign = ValueError(f"{path} is damaged, or is not a weights file from `mpt train link`")
-    try:
-        with safe_open(path, "pt") as file:
-            version = int((file.metadata() or {})[_VERSION_KEY])
-            state = {name: file.get_tensor(name).float() for name in file.keys()}  # noqa: SIM118  # it cannot be iterated
-    except (SafetensorError, KeyError, ValueError):
-        raise foreign from None
-    if version > VERSION:
-        raise ValueError(f"{path} has version {version}, and this release reads up to {VERSION}: upgrade")
+    state = {name: value.float() for name, value in read_weights(path, _VERSION_KEY, VERSION, foreign).items()}
     with torch.device("meta"):  # no random first weights, which would disturb the caller's seed
         network = Linker()
     try:
