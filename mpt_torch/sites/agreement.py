@@ -174,10 +174,9 @@ class Agreement:
         if (missing := int(cameras.max()) + 1 - len(self._links)) > 0:
             self._links = pad(self._links, (0, missing, 0, missing), value=-1)
         keys = cameras[first] * len(self._links) + cameras[second]
-        while len(unknown := (self._links.view(-1)[keys] < 0).nonzero()[:, 0]):
-            own = unknown[keys[unknown] == keys[unknown[0]]]
-            self._links.view(-1)[keys[own[0]]] = len(self._origins)
-            origin = feet[first[own]][:, [*range(2), Foot.SIZE]].median(0, keepdim=True).values
+        for key in keys[self._links.view(-1)[keys] < 0].unique().tolist():
+            self._links.view(-1)[key] = len(self._origins)
+            origin = feet[first[keys == key]][:, [*range(2), Foot.SIZE]].median(0, keepdim=True).values
             self._origins = torch.cat([self._origins, origin])
             self._models = torch.cat([self._models, self._blank[:, None]], 1)
             self._sample, self._rivals = (pad(part, (0, 0, 0, 0, 0, 1)) for part in (self._sample, self._rivals))

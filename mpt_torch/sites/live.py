@@ -1,7 +1,7 @@
 """One id for an object in all of a site's cameras, while they run."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,16 @@ from mpt_torch.tracking.columns import Reported
 _ROUND = 0.4  # seconds between rounds, unless a track needs an id sooner
 _KEPT = 15.0  # seconds for which a track that is not seen keeps its shared id
 _SLOWEST = 2.0  # seconds after which a camera's last frame says nothing about the present
+_MOST_WAITING = 256  # frames
+
+
+class _Frame(NamedTuple):
+    """The K tracks of one update."""
+
+    rows: list[int]  # in `LiveTracks`
+    table: np.ndarray  # [K, 8] as `Reported`
+    times: list[float]
+    looks: Tensor | None  # [K, D]
 
 
 class SharedIds:
@@ -61,9 +71,14 @@ class SharedIds:
         self._cameras: dict[Hashable, int] = {}
         self._homographies = torch.zeros(0, 3, 3, dtype=torch.float64, device=device)
         self._sizes = self._homographies.new_zeros(0, 2)
-        self._clocks = self._homographies.new_zeros(0)  # the time of each camera's latest frame
+        self._clocks: list[float] = []  # the time of each camera's latest frame
         self._tracks, self._judge = LiveTracks.blank(0, 0, self._device), Judge(self._device)
-        self._shown = self._tracks.ids  # the shared ids in the last update
+        self._shown: list[int] = []  # the shared ids in the last update
+        # Between rounds, frames only wait here and ids are looked up, so the device is neither called nor waited for.
+        self._waiting: list[_Frame] = []
+        self._rows: dict[tuple[int, int], int] = {}  # each track's row, by its camera and its own id
+        self._ids: list[int] = []  # each row's shared id
+        self._look_length = 0
         self._last_round = self._last_sweep = self._now = -np.inf
         for stream, ground in (grounds or {}).items():
             self.add(stream, ground, (sizes or {}).get(stream))
@@ -75,7 +90,8 @@ class SharedIds:
         camera = self._cameras.setdefault(name, min(set(range(len(self._cameras) + 1)) - set(self._cameras.values())))
         if camera == len(self._clocks):
             self._homographies = pad(self._homographies, (0, 0, 0, 0, 0, 1))
-            self._sizes, self._clocks = pad(self._sizes, (0, 0, 0, 1)), pad(self._clocks, (0, 1))
+            self._sizes = pad(self._sizes, (0, 0, 0, 1))
+            self._clocks.append(0.0)
         self._homographies[camera] = torch.tensor(ground.homography)
         self._sizes[camera] = torch.tensor(size or (torch.nan, torch.nan))
         self._judge.agreement.forget(camera)
@@ -83,9 +99,9 @@ class SharedIds:
     @torch.inference_mode()
     def remove(self, name: Hashable) -> None:
         """Let a stream leave, if it is here. Remove and add a stream whose own ids start again."""
-        self.ended = self._tracks.keep(self._tracks.cameras != self._cameras.pop(name, -1))
+        self._take_waiting()
+        self.ended = self._keep(self._tracks.cameras != self._cameras.pop(name, -1))
 
-    @torch.inference_mode()
     def update(
         self,
         tracks: Mapping[Any, Any],
@@ -100,38 +116,39 @@ class SharedIds:
             times: the frames' times in seconds on one clock; by stream, or one for all.
             embeddings: by stream, `[M, D]` of the frame's detections.
         """
-        self.ended, self._shown = [], self._shown[:0]
+        self.ended, self._shown = [], []
         if not (names := [stream for stream in tracks if stream in self._cameras]):
             return dict(tracks)
         moments = [_time_of(stream, times) for stream in names]
         given = [_rows_of(stream, tracks[stream]) for stream in names]
         looks = self._looks_of(names, given, embeddings) if embeddings else None
-        counts = [len(own) for own in given]
-        heads = np.column_stack([[self._cameras[stream] for stream in names], moments])
-        table = torch.from_numpy(np.column_stack([np.concatenate(given), heads.repeat(counts, 0)])).to(self._device)
-        self._clocks[heads[:, 0].astype(np.int64)] = torch.from_numpy(heads[:, 1]).to(self._device)
-        self._now = max(moments)
-
-        rows, cameras = self._take(table, looks), table[:, -2].long()
-        self._shown = self._tracks.ids[rows]
-        # A track that comes back may find its id on another one in its camera.
-        is_settled = bool(self._shown.all()) and len((self._shown * len(self._clocks) + cameras).unique()) == len(rows)
-        if not is_settled or abs(self._now - self._last_round) >= _ROUND:
+        rows, row_times, self._now, is_settled = [], [], max(moments), True
+        for stream, own, moment in zip(names, given, moments, strict=True):
+            camera, known = self._cameras[stream], self._rows
+            own_rows = [known.setdefault((camera, int(one)), len(known)) for one in own[:, Reported.ID].tolist()]
+            # A track that comes back may find its id on another one in its camera.
+            is_settled &= len(known) == len(self._ids) and len({self._ids[row] for row in own_rows}) == len(own)
+            self._clocks[camera] = moment
+            rows += own_rows
+            row_times += [moment] * len(own)
+        self._waiting.append(_Frame(rows, np.concatenate(given), row_times, looks))
+        if not is_settled or abs(self._now - self._last_round) >= _ROUND or len(self._waiting) >= _MOST_WAITING:
             self._round(rows)
-        results = dict(tracks)
-        for stream, own, ids in zip(names, given, np.split(self._shown.cpu().numpy(), np.cumsum(counts)), strict=False):
-            own[:, Reported.ID] = ids
-            with torch.inference_mode(False):  # or the caller could not change it
-                results[stream] = torch.from_numpy(own) if isinstance(tracks[stream], Tensor) else own
+        else:
+            self._shown = [self._ids[row] for row in rows]
+        results, done = dict(tracks), 0
+        for stream, own in zip(names, given, strict=True):
+            own[:, Reported.ID] = self._shown[done : (done := done + len(own))]
+            results[stream] = torch.from_numpy(own) if isinstance(tracks[stream], Tensor) else own
         return results
 
     @torch.inference_mode()
     def places(self) -> SiteTracks:
         """Give the place on the ground of each object in the last `update`, from all the cameras that see it."""
+        self._take_waiting()
         tracks = self._tracks
-        rows = (torch.isin(tracks.ids, self._shown) & self._present() & (self._now - tracks.seen < _SLOWEST)).nonzero()[
-            :, 0
-        ]
+        is_shown = torch.isin(tracks.ids, tracks.ids.new_tensor(self._shown)) & (self._idle() == 0)
+        rows = (is_shown & (self._now - tracks.seen < _SLOWEST)).nonzero()[:, 0]
         feet = footprints(
             tracks.boxes[rows], self._homographies[tracks.cameras[rows]], self._sizes[tracks.cameras[rows]]
         )
@@ -154,7 +171,7 @@ class SharedIds:
         }
         if not found:
             return None
-        dim = self._tracks.looks.shape[1] or next(iter(found.values())).shape[-1]
+        dim = self._look_length or next(iter(found.values())).shape[-1]
         parts, indices, start = [torch.zeros(1, dim, device=self._device)], [], 1
         for stream, rows in zip(names, given, strict=True):
             own, index = found.get(stream, parts[0][:0]), rows[:, Reported.INDEX].astype(np.int64)
@@ -165,44 +182,58 @@ class SharedIds:
             indices.append(np.where((index >= 0) & (stream in found), start + index, 0))
             parts.append(own.float())
             start += len(own)
+        self._look_length = dim
         return normalize(torch.cat(parts)[np.concatenate(indices)].nan_to_num(0, 0, 0))
 
-    def _take(self, table: Tensor, looks: Tensor | None) -> Tensor:
-        """Note the tracks of `table` `[K, 10]`, which is `Reported`, camera and time. Gives their rows `[K]`."""
-        tracks = self._tracks
-        cameras, own_ids, times = table[:, -2].long(), table[:, Reported.ID].long(), table[:, -1]
-        matches = (own_ids[:, None] == tracks.own_ids) & (cameras[:, None] == tracks.cameras)
-        is_known, rows = pad(matches, (0, 1)).max(1)
-        if count := len(rows) - int(is_known.sum()):
-            rows = torch.where(is_known, rows, len(tracks) + (~is_known).cumsum(0) - 1)
-            tracks.grow(count)
-            tracks.cameras[rows], tracks.own_ids[rows] = cameras, own_ids
-        boxes = table[:, Reported.BOX]
-        tracks.boxes[rows], tracks.seen[rows], tracks.labels[rows] = boxes, times, table[:, Reported.LABEL].long()
-        tracks.sums.index_add_(0, rows, pad(torch.cat([boxes, times[:, None]], 1), (0, 1), value=1))
-        if looks is not None:
-            tracks.looks = pad(tracks.looks, (0, looks.shape[1] - tracks.looks.shape[1])).index_add_(0, rows, looks)
-        return rows
+    def _take_waiting(self) -> None:
+        """Add the frames that wait to the tracks."""
+        tracks, waiting, self._waiting = self._tracks, self._waiting, []
+        if known := list(self._rows)[len(tracks) :]:
+            tracks.grow(len(known))
+            tracks.cameras[-len(known) :], tracks.own_ids[-len(known) :] = tracks.ids.new_tensor(known).T
+        if not len(rows := np.array([row for frame in waiting for row in frame.rows])):
+            return
+        table, times = (np.concatenate([frame[part] for frame in waiting]) for part in (1, 2))
+        table = np.column_stack([table[:, Reported.BOX], times, np.ones(len(rows)), table[:, Reported.LABEL], rows])
+        latest = len(rows) - 1 - np.unique(rows[::-1], return_index=True)[1]
+        every, last = (torch.from_numpy(own).to(self._device) for own in (table, table[latest]))
+        tracks.sums.index_add_(0, every[:, 7].long(), every[:, :6])
+        labels, at = last[:, 6:].long().unbind(1)
+        tracks.boxes[at], tracks.seen[at], tracks.labels[at] = last[:, :4], last[:, 4], labels
+        if looked := [frame for frame in waiting if frame.looks is not None]:
+            at = at.new_tensor([row for frame in looked for row in frame.rows])
+            tracks.looks = pad(tracks.looks, (0, self._look_length - tracks.looks.shape[1]))
+            tracks.looks.index_add_(0, at, torch.cat([frame.looks for frame in looked if frame.looks is not None]))
 
-    def _present(self) -> Tensor:
-        """`[N]`: whether each track is in its camera's latest frame."""
-        return self._tracks.seen == self._clocks[self._tracks.cameras]
+    def _idle(self) -> Tensor:
+        """`[N]` the seconds from each track's latest box to its camera's latest frame."""
+        return self._tracks.seen.new_tensor(self._clocks)[self._tracks.cameras] - self._tracks.seen
 
-    def _round(self, shown: Tensor) -> None:
-        """Group the tracks afresh, and forget old ones. `shown` `[K]` are the rows of this update."""
-        tracks, present = self._tracks, self._present()
-        self._last_round, before = self._now, tracks.ids.clone()
+    def _keep(self, kept: Tensor) -> list[int]:
+        """Drop the tracks that are not `kept` `[N]`, and give the shared ids that end with them."""
+        tracks, ended = self._tracks, self._tracks.keep(kept)
+        keys = zip(tracks.cameras.tolist(), tracks.own_ids.tolist(), strict=True)
+        self._rows, self._ids = {key: row for row, key in enumerate(keys)}, tracks.ids.tolist()
+        return ended
+
+    @torch.inference_mode()
+    def _round(self, shown: list[int]) -> None:
+        """Group the tracks afresh, and forget old ones. `shown` are the rows of this update."""
+        self._take_waiting()
+        tracks, idle = self._tracks, self._idle()
+        self._last_round, before, present = self._now, set(self._ids), idle == 0
         seconds = place(tracks, self._homographies, self._sizes)
         is_active = (self._now - tracks.seen).abs() < torch.where(present, _SLOWEST, TICK * 0.9)
-        active = is_active.index_fill(0, shown, True).nonzero()[:, 0]
+        active = is_active.index_fill(0, tracks.ids.new_tensor(shown), True).nonzero()[:, 0]
         if len(active):
             evidence = self._judge.weigh(tracks, active, seconds[active], present[active])
             self.next_id = name_groups(tracks, active, group(evidence), self._judge.likeness, self.next_id)
-        self._shown = tracks.ids[shown]
+        self._ids = tracks.ids.tolist()
+        self._shown = [self._ids[row] for row in shown]
         if abs(self._now - self._last_sweep) > _KEPT / 10:
             self._last_sweep = self._now
-            tracks.keep((self._clocks[tracks.cameras] - tracks.seen).abs() < _KEPT)
-        self.ended = before[(before > 0) & ~torch.isin(before, tracks.ids)].unique().tolist()
+            self._keep(idle.abs() < _KEPT)
+        self.ended = sorted(before.difference(self._ids))
 
 
 def _time_of(stream: Hashable, times: Mapping[Any, float] | float) -> float:
