@@ -1,6 +1,6 @@
 """Memory and time of a recording as it grows to a simulated day, for docs/results/archives.md.
 
-python tools/recording_figures.py [--people N] [--busy SECONDS] [options of mpt track]
+python tools/recording_figures.py [--people N] [--busy SECONDS] [--shared] [options of mpt track]
 """
 
 import argparse
@@ -17,6 +17,11 @@ from mpt_torch.evaluation.simulator import simulate
 
 RATE, PIECE = 5, 600  # frames a second, and seconds in a piece
 A_DAY = 86_400 // PIECE
+SITE = """shared_ids: true
+sources:
+  left: {files: door, ground: {homography: [[0.01, 0, 0], [0, 0.01, 0], [0, 0, 1]]}}
+  right: {files: door, ground: {homography: [[0.01, 0, 0.2], [0, 0.01, 0], [0, 0, 1]]}}
+"""
 
 
 def write_piece(folder: Path, index: int, scenes: list[np.ndarray]) -> int:
@@ -34,9 +39,9 @@ def write_piece(folder: Path, index: int, scenes: list[np.ndarray]) -> int:
     return len(rows)
 
 
-def track(folder: Path, output: Path, options: list[str]) -> str:
+def track(sources: list[str], output: Path, options: list[str]) -> str:
     """Run `mpt track` in a process of its own, and give its peak memory and CPU time as cells of a table."""
-    command = ["track", str(folder), "--recording", "-o", str(output), "--set", f"frame_rate={RATE}", *options]
+    command = ["track", *sources, "-o", str(output), "--set", f"frame_rate={RATE}", *options]
     process = subprocess.Popen([sys.executable, "-m", "mpt_torch", *command], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -49,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=40)
     parser.add_argument("--busy", type=int, default=30, help="seconds of each piece in which they are there")
+    parser.add_argument("--shared", action="store_true", help="two cameras see the pieces, and share their ids")
     given, options = parser.parse_known_args()
     scenes = [
         simulate(seed, given.people, given.busy * RATE, size=(1080, 1920), camera_motion=0).detections
@@ -57,6 +63,10 @@ def main() -> None:
     print("| recording | detections | peak memory, MB | CPU seconds |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         folder, rows, written = Path(scratch) / "door", 0, 0
+        sources = [str(folder), "--recording"]
+        if given.shared:
+            sources = ["--site", str(site := Path(scratch) / "site.yaml")]
+            site.write_text(SITE)
         for name, pieces, output in (
             ("1 piece", 1, "one"),
             ("6 hours", A_DAY // 4, "quarter"),
@@ -65,7 +75,7 @@ def main() -> None:
         ):
             rows += sum(write_piece(folder, index, scenes) for index in range(written, pieces))
             written = pieces
-            print(f"| {name} | {rows:,} | {track(folder, Path(scratch) / output, options)} |", flush=True)
+            print(f"| {name} | {rows:,} | {track(sources, Path(scratch) / output, options)} |", flush=True)
 
 
 if __name__ == "__main__":

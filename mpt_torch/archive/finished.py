@@ -14,6 +14,7 @@ import yaml
 from mpt_torch.archive import records
 from mpt_torch.archive.job import Job, Request, Task
 from mpt_torch.archive.records import Record, digest, load_record
+from mpt_torch.archive.stores import INDEX
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.io.sources.seqinfo import FILES
 from mpt_torch.io.sources.source import names_its_classes
@@ -163,9 +164,9 @@ def index_path(job: Job, source: Source) -> Path:
 
 
 def own_tracks_path(result: Path, name: str, record: Record) -> Path:
-    """Give the place of the tracks that the camera `name` had before it shared its ids."""
+    """Give the index of the store of the tracks that the camera `name` had before it shared its ids."""
     folder = result.parent / HIDDEN / OWN / records.record_file(result, name).stem
-    return folder / f"{digest([record.recipe, record.inputs])}.npz"
+    return folder / digest([record.recipe, record.inputs]) / INDEX
 
 
 def forget(job: Job, source: Source) -> None:

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Future
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -34,8 +35,8 @@ _ROWS = 1 << 15  # written at once
 _FRAMES = 256
 
 
-def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
-    """Post-process and write a tracked video, and give its number of tracks."""
+def publish_tracks(video: Video, stopwatch: Stopwatch, begun: Future[np.ndarray] | None = None) -> int:
+    """Post-process a tracked video, unless another thread has `begun` to. Write it, and give its number of tracks."""
     job, source = video.job, video.source
     warn_if_untrackable(video.outline(), video.reader.settings, len(video.spools["tracks"]))
     warn_if_ignored(video.name, video.position.ignored)
@@ -46,7 +47,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
         if job.post and video.may_grow:
             settle(video, progress)
         elif job.post:
-            whole = postprocessed(video)
+            whole = begun.result() if begun else postprocessed(video)
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         if video.may_grow:
@@ -100,7 +101,7 @@ def _keep_for_joining(video: Video, record: Record, layout: Layout, whole: np.nd
         frames=(frames.start, frames.stop, frames.step),
         homography=layout.ground.homography.tolist(),
     )
-    embeddings = video.reader.embeddings() if job.keeps_embeddings else None
+    embeddings = video.reader.embeddings if job.keeps_embeddings else lambda: None
     keep_own_tracks(own_tracks_path(target, video.name, record), about, _rows(video, whole), embeddings)
 
 

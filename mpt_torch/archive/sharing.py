@@ -5,11 +5,13 @@ Each camera's own tracks are kept in the output's hidden folder, so that joining
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from zipfile import BadZipFile
+from uuid import uuid4
 
 import numpy as np
 from filelock import FileLock
@@ -17,21 +19,19 @@ from pydantic import BaseModel
 
 from mpt_torch.archive.finished import OWN, own_tracks_path
 from mpt_torch.archive.job import Job
-from mpt_torch.archive.postprocessing import carried_ids
 from mpt_torch.archive.records import (
-    FORMAT_VERSION,
     Provenance,
     Record,
-    check_version,
     digest,
     load_record,
     record_file,
     sampled,
 )
 from mpt_torch.archive.result_files import Layout, Rows, write_result
+from mpt_torch.archive.site_windows import Camera, join_in_windows
+from mpt_torch.archive.stores import INDEX, ROWS, Store
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.sites.ground import Ground
-from mpt_torch.sites.joining import View, share_ids
 from mpt_torch.sites.site_tracks import SITE_TRACKS, SiteTracks, read_site_tracks, write_site_tracks
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.system.messages import some_of
@@ -40,14 +40,12 @@ from mpt_torch.system.stages import stage
 from mpt_torch.tracking.columns import Track
 
 _EXTRA = "extra-"
-_GIVEN = "given.npy"  # [R, 4] the frame, own id and left edge of each row, and the shared id that it was given
-_CHUNK = 1 << 14
+_JOINED = "joined"  # the hidden folder of the latest joining
 
 
 class About(BaseModel):
     """What joining needs to know of a result, beside its rows and its record."""
 
-    version: int = FORMAT_VERSION
     name: str
     result: str  # the file's name
     origins: list[str]
@@ -55,24 +53,20 @@ class About(BaseModel):
     homography: list[list[float]]
 
 
-def keep_own_tracks(path: Path, about: About, parts: Iterable[Rows], embeddings: np.ndarray | None) -> None:
-    """Store a camera's final rows at `path`, and beside it the `embeddings` `[detections, D]` of each."""
-    tracks, times, extras = zip(*parts, strict=True)
-    arrays = {"tracks": np.concatenate(tracks), "about": np.array(about.model_dump_json())}
-    arrays |= {_EXTRA + name: np.concatenate([part[name] for part in extras]) for name in extras[0]}
-    if times[0] is not None:
-        arrays["times"] = np.concatenate(times)
-    for stale in path.parent.glob("*.np[yz]"):
-        if stale.name != _GIVEN:
-            stale.unlink()
-    if embeddings is not None and len(source := arrays["tracks"][:, Track.SOURCE].astype(np.int64)):
-        with atomic_path(path.with_suffix(".npy")) as partial, partial.open("wb") as file:
-            shape = len(source), embeddings.shape[1]
-            np.lib.format.write_array_header_1_0(file, {"descr": "<f2", "fortran_order": False, "shape": shape})
-            for rows in np.split(source, range(_CHUNK, len(source), _CHUNK)):
-                file.write(np.where(rows[:, None] < 0, 0, embeddings[rows]).astype("<f2").tobytes())
-    with atomic_path(path) as partial:
-        np.savez(partial, **arrays)  # type: ignore[arg-type]
+def keep_own_tracks(
+    path: Path, about: About, parts: Iterable[Rows], embeddings: Callable[[], np.ndarray | None]
+) -> None:
+    """Store a camera's final rows beside `path`, their index, with each one's row of the detections' `embeddings`."""
+    store = Store.begun(path.parent)
+    for tracks, times, extras in parts:
+        arrays = {"tracks": tracks, "times": times} | {_EXTRA + name: extra for name, extra in extras.items()}
+        for name, rows in arrays.items():
+            if rows is not None:
+                store.append(name, rows)
+        for source in np.split(tracks[:, Track.SOURCE].astype(np.int64), range(ROWS, len(tracks), ROWS)):
+            if len(source) and (looks := embeddings()) is not None:
+                store.append("embeddings", np.where(source[:, None] < 0, 0, looks[source]).astype(np.float16))
+    store.seal(about.model_dump())
 
 
 @dataclass
@@ -81,7 +75,7 @@ class _Member:
 
     about: About
     record: Record
-    path: Path  # of its own tracks
+    own: Store
 
     @property
     def provenance(self) -> Provenance:
@@ -92,26 +86,23 @@ class _Member:
     def start(self) -> float | None:
         return self.provenance.clock_start
 
-    def rows(self) -> Rows:
-        try:
-            with np.load(self.path) as stored:
-                extras = {key.removeprefix(_EXTRA): stored[key] for key in stored if key.startswith(_EXTRA)}
-                return Rows(stored["tracks"], stored.get("times"), extras)
-        except (BadZipFile, EOFError, KeyError, ValueError):
-            self.path.unlink()
-            raise ValueError(f"{self.path} was damaged; the same command tracks {self.about.name} again") from None
+    def times(self, rows: slice, rate: float, shift: float) -> np.ndarray:
+        """Give the site's time of some rows. Their own is the site's less `shift`, or else counts frames at `rate`."""
+        if "times" in self.own:
+            return self.own["times"][rows] + shift
+        return (self.own["tracks"][rows, Track.FRAME] - self.provenance.first_frame) / rate + shift
 
 
 def join_results(job: Job) -> str | None:
     """Share ids between all the site's results in the output, unless that has been done. Gives a line for the user."""
     with FileLock(job.output / HIDDEN / "joining.lock"):
         members = {member.about.name: member for member in _members(job)}
-        joined = digest({name: member.path.name for name, member in members.items()})
+        joined = digest({name: member.own.folder.name for name, member in members.items()})
         is_done = all(member.record.joined == joined for member in members.values())
         if not members or (is_done and (job.output / SITE_TRACKS).exists()):
             return None
-        with stage(f"joining {len(members)} cameras"):
-            count = _join(job, members, joined)
+        with stage(f"joining {len(members)} cameras") as progress:
+            count = _join(job, members, joined, progress)
     return f"{job.output / SITE_TRACKS}: {count} ids across {len(members)} camera{'s' * (len(members) > 1)}"
 
 
@@ -130,73 +121,74 @@ def draw_plan(job: Job) -> str | None:
     }
     if not len((on_the_ground := read_site_tracks(tracks)).ids):
         return None
-    with stage(f"drawing {target.name}"), replacing(target, "shared ids", origin) as partial:
-        render_plan(partial, on_the_ground, cameras, zone=job.site_file.timezone)
+    with stage(f"drawing {target.name}"), replacing(target, "shared ids", origin) as staged:
+        render_plan(staged, on_the_ground, cameras, zone=job.site_file.timezone)
     return f"{target}: the site from above"
 
 
 def _members(job: Job) -> Iterator[_Member]:
-    for path in sorted((job.output / HIDDEN / OWN).glob("*/[!.]*.npz")):
-        try:
-            with np.load(path) as stored:
-                about = About.model_validate_json(str(stored["about"]))
-        except (BadZipFile, EOFError, KeyError, ValueError):
+    for path in sorted((job.output / HIDDEN / OWN).glob(f"*/*/{INDEX}")):
+        if (own := Store.opened(path.parent)) is None:
             path.unlink()
-            raise ValueError(f"{path} was damaged; the same command tracks its camera again") from None
-        check_version(about.version, path)
+            raise ValueError(f"{path.parent} was damaged; the same command tracks its camera again")
+        about = About.model_validate(own.about)
         if not about.result.endswith(SUFFIXES[job.format]) or not job.site_file.camera(about.name).ground:
             continue
         with suppress(ValueError, OSError):
             record = load_record(record_file(result := job.output / about.result, about.name))
             if own_tracks_path(result, about.name, record) == path and record.results[about.result] == sampled(result):
-                yield _Member(about, record, path)
+                yield _Member(about, record, own)
 
 
-def _join(job: Job, members: dict[str, _Member], joined: str) -> int:
+def _join(job: Job, members: dict[str, _Member], joined: str, progress: Callable[[int, int], None]) -> int:
     starts = [member.start for member in members.values() if member.start is not None]
-    own, views = {name: member.rows() for name, member in members.items()}, {}
     # Those without a start begin together, with the earliest of the others.
     shifts = {name: min(starts, default=0.0) * (member.start is None) for name, member in members.items()}
+    cameras = {}
     for name, member in members.items():
-        (tracks, times, _), provenance = own[name], member.provenance
-        if times is None:
-            rate = job.config.changes_for(name, None).get("frame_rate", job.config.settings.frame_rate)
-            times = (tracks[:, Track.FRAME] - provenance.first_frame) / rate
-        embedded = member.path.with_suffix(".npy")
-        embeddings = np.load(embedded, mmap_mode="r") if embedded.exists() else None
-        homography = np.array(member.about.homography)
-        views[name] = View(tracks, times + shifts[name], homography, provenance.size, embeddings)
-    _warn_if_apart(views)
-    shared = share_ids(views)
-    given = {name: _given(own[name].tracks, view.tracks, view.rows) for name, view in shared.views.items()}
-    ids = np.unique(np.concatenate([shared.tracks.ids, *(view.tracks[:, Track.ID] for view in shared.views.values())]))
-    final = _as_before(ids, members, given)
-    site_ids = final[ids.searchsorted(shared.tracks.ids)].astype(shared.tracks.ids.dtype)
-    order = np.lexsort((site_ids, shared.tracks.times))
-    on_the_ground = SiteTracks(*(np.asarray(column)[order] for column in shared.tracks._replace(ids=site_ids)))
-    with replacing(job.output / SITE_TRACKS, "shared ids") as partial:
-        write_site_tracks(partial, on_the_ground)
-    for name, view in shared.views.items():
-        tracks, extras = view.tracks.copy(), {key: extra[view.rows] for key, extra in own[name].extras.items()}
-        tracks[:, Track.ID], given[name][:, 3] = (
-            final[ids.searchsorted(x)] for x in (tracks[:, Track.ID], given[name][:, 3])
-        )
-        for extra in extras.values():
-            extra[view.rows < 0] = np.nan
-        order = np.lexsort((tracks[:, Track.ID], tracks[:, Track.FRAME]))
-        if recording := members[name].provenance.recording:
-            order = order[recording.holds(tracks[order, Track.FRAME])]
-        times = None if own[name].times is None else view.times[order] - shifts[name]
-        _rewrite(
-            job, members[name], Rows(tracks[order], times, {key: one[order] for key, one in extras.items()}), joined
-        )
-        with atomic_path(members[name].path.with_name(_GIVEN), durable=False) as partial:
-            np.save(partial, given[name])
+        rate = job.config.changes_for(name, None).get("frame_rate", job.config.settings.frame_rate)
+        times = partial(member.times, rate=rate, shift=shifts[name])
+        cameras[name] = Camera(member.own, member.about.homography, member.provenance.size, times)
+    _warn_if_apart(cameras)
+    folder = job.output / HIDDEN / _JOINED
+    earlier = next(filter(None, (Store.opened(index.parent) for index in folder.glob(f"*/{INDEX}"))), None)
+    join_in_windows(cameras, earlier, store := Store.begun(folder / uuid4().hex), progress)
+    with replacing(job.output / SITE_TRACKS, "shared ids") as staged:
+        write_site_tracks(staged, map(SiteTracks.of_table, store.parts("site")))
+    ids: set[float] = set()
+    for name, member in members.items():
+        _rewrite(job, member, _shared_rows(member, store, shifts[name], ids), joined)
     return len(ids)
 
 
-def _warn_if_apart(views: dict[str, View]) -> None:
-    spans = {name: (view.times.min(), view.times.max()) for name, view in views.items() if len(view.times)}
+def _shared_rows(member: _Member, joining: Store, shift: float, ids: set[float]) -> Iterator[Rows]:
+    """Yield a camera's result, some whole frames at a time, and add its ids to `ids`."""
+    own, name, after = member.own, member.about.name, -np.inf
+    while after < np.inf:
+        frames, filled = own["tracks"][:, Track.FRAME], joining[f"filled {name}"]
+        first = bisect_right(frames, after)
+        last = frames[first + ROWS] if first + ROWS < len(frames) else np.inf
+        rows = slice(first, bisect_right(frames, last))
+        filled = filled[slice(*(bisect_right(filled[:, 1 + Track.FRAME], frame) for frame in (after, last)))]
+        tracks, after = np.concatenate([own["tracks"][rows], filled[:, 1:]]), last
+        tracks[: rows.stop - first, Track.ID] = joining[f"given {name}"][rows]
+        # At a window's edge a box may have been filled in where the next window has a real one.
+        order = np.unique(tracks[:, Track.FRAME] + 1j * tracks[:, Track.ID], return_index=True)[1]
+        order = order[tracks[order, Track.ID] > 0]
+        if recording := member.provenance.recording:
+            order = order[recording.holds(tracks[order, Track.FRAME])]
+        times = np.append(own["times"][rows], filled[:, 0] - shift)[order] if "times" in own else None
+        extras = {key.removeprefix(_EXTRA): own[key][rows] for key in own if key.startswith(_EXTRA)}
+        blanks = {key: np.full((len(filled), *one.shape[1:]), np.nan, one.dtype) for key, one in extras.items()}
+        ids.update(np.unique(tracks[order, Track.ID]).tolist())
+        yield Rows(
+            tracks[order], times, {key: np.concatenate([one, blanks[key]])[order] for key, one in extras.items()}
+        )
+
+
+def _warn_if_apart(cameras: dict[str, Camera]) -> None:
+    ends = {name: np.append(own.times(slice(1)), own.times(slice(-1, None))) for name, own in cameras.items()}
+    spans = {name: span for name, span in ends.items() if len(span)}
     apart = [
         name
         for name, (start, end) in spans.items()
@@ -210,37 +202,17 @@ def _warn_if_apart(views: dict[str, View]) -> None:
         )
 
 
-def _given(own: np.ndarray, shared: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    real = rows >= 0
-    return np.column_stack([own[rows[real]][:, [Track.FRAME, Track.ID, Track.BOX.start]], shared[real, Track.ID]])
-
-
-def _as_before(ids: np.ndarray, members: dict[str, _Member], given: dict[str, np.ndarray]) -> np.ndarray:
-    """Renumber the sorted `ids`, so that the rows of an earlier joining keep theirs as far as they can."""
-    new, old, last_id = [np.zeros(0)], [np.zeros(0)], 0
-    for name, member in members.items():
-        with suppress(OSError, ValueError, EOFError):
-            before = np.load(member.path.with_name(_GIVEN))
-            keys = (np.ascontiguousarray(rows[:, :3]).view("V24").ravel() for rows in (given[name], before))
-            _, now, then = np.intersect1d(*keys, return_indices=True)  # type: ignore[call-overload]
-            if 2 * len(then) > len(before):  # else the camera was tracked anew
-                new.append(given[name][now, 3])
-                old.append(before[then, 3])
-                last_id = max(last_id, int(before[:, 3].max()))
-    votes = np.concatenate(new)
-    return carried_ids(ids, votes, np.concatenate(old), np.ones(len(votes)), last_id)
-
-
-def _rewrite(job: Job, member: _Member, rows: Rows, joined: str) -> None:
+def _rewrite(job: Job, member: _Member, parts: Iterable[Rows], joined: str) -> None:
     about, record, provenance = member.about, member.record, member.provenance
     target, ground = job.output / about.result, Ground(np.array(about.homography))
     layout = Layout(job.format, provenance.class_names, range(*about.frames), provenance.size, ground)
-    with atomic_path(target, member.path.parent) as staged:
-        count, ids_by_class = write_result(staged, layout, [rows])
+    scratch = member.own.folder.parent
+    with atomic_path(target, scratch) as staged:
+        count, ids_by_class = write_result(staged, layout, parts)
         make_way(target, staged, about.origins)
         results = {target.name: sampled(staged)}
         is_same = results.items() <= record.results.items()  # else its drawn video has other ids
         changes = {"results": record.results if is_same else results, "count": count, "joined": joined}
         provenance = provenance.model_copy(update={"ids_by_class": ids_by_class, "shared_ids": True})
-        with atomic_path(record_file(target, about.name), member.path.parent, durable=False) as partial:
-            partial.write_text(json.dumps(record.model_copy(update=changes | {"provenance": provenance}).model_dump()))
+        with atomic_path(record_file(target, about.name), scratch, durable=False) as written:
+            written.write_text(json.dumps(record.model_copy(update=changes | {"provenance": provenance}).model_dump()))

@@ -57,11 +57,12 @@ class SharedTracks(NamedTuple):
     tracks: SiteTracks
 
 
-def share_ids(views: Mapping[str, View], first_id: int = 1) -> SharedTracks:
+def share_ids(views: Mapping[str, View], first_id: int = 1, origin: float | None = None) -> SharedTracks:
     """Give each object one id in all `views`, from `first_id` on as they appear, and trace it on the ground.
 
     A track is cut where other cameras show that it switched, and a short gap is filled where they saw through it. Of
-    two boxes that one camera has on one object, one is dropped. The order of the views does not matter.
+    two boxes that one camera has on one object, one is dropped. The order of the views does not matter. The site's
+    tracks have a row at whole ticks from the time `origin`, by default the first.
     """
     shared = {name: SharedView(view.tracks, view.times, np.zeros(0, np.int64)) for name, view in views.items()}
     names = sorted(name for name, view in views.items() if _has_tracks(name, view))
@@ -69,7 +70,7 @@ def share_ids(views: Mapping[str, View], first_id: int = 1) -> SharedTracks:
         return SharedTracks(shared, SiteTracks.empty())
     seen = [views[name] for name in names]
     periods = [frame_period(view) for view in seen]
-    clock = clock_of(seen, periods)
+    clock = clock_of(seen, periods, origin)
     sightings, owners = sight(seen, periods, clock)
     groups = _group(sightings, clock)
     kept = [_one_box_each(view, owner, sightings, groups) for view, owner in zip(seen, owners, strict=True)]

@@ -58,10 +58,11 @@ def frame_period(view: View) -> float:
     return float(np.median(steps)) if len(steps) else 0.0
 
 
-def clock_of(views: Sequence[View], periods: Sequence[float]) -> Clock:
+def clock_of(views: Sequence[View], periods: Sequence[float], origin: float | None) -> Clock:
     """Choose ticks that are far enough apart for every camera to have a frame at each."""
     start = min(float(view.times.min()) for view in views if len(view.times))
-    return Clock(start, min(max([TICK, *periods]), _LONGEST_TICK))
+    tick = min(max([TICK, *periods]), _LONGEST_TICK)
+    return Clock(start if origin is None else origin + (start - origin) // tick * tick, tick)
 
 
 def sight(views: Sequence[View], periods: Sequence[float], clock: Clock) -> tuple[Sightings, list[np.ndarray]]:

@@ -1,5 +1,6 @@
 """The site's own tracks: one for each object, on the ground, however many cameras see it."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,12 @@ class SiteTracks(NamedTuple):
         """Make the tracks of a site on which nothing was seen."""
         return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.int64))
 
+    @classmethod
+    def of_table(cls, rows: np.ndarray) -> "SiteTracks":
+        """Take `[R, 6]` in the order of the fields."""
+        ids, classes, cameras = rows[:, [1, 2, 5]].T.astype(np.int64)
+        return cls(rows[:, 0], ids, classes, rows[:, 3:5], cameras)
+
     def take(self, rows: np.ndarray | slice) -> "SiteTracks":
         """Choose some of the rows."""
         return SiteTracks(*(column[rows] for column in self))
@@ -41,14 +48,15 @@ def is_site_tracks(path: Path) -> bool:
     return path.name.endswith(_SUFFIX)
 
 
-def write_site_tracks(path: Path, tracks: SiteTracks) -> None:
+def write_site_tracks(path: Path, parts: Iterable[SiteTracks]) -> None:
     """Write the whole file, or nothing."""
     from pyarrow import csv
 
-    columns = [tracks.times.round(3), tracks.ids, tracks.classes, *tracks.places.round(3).T, tracks.cameras]
     with atomic_path(path) as partial, partial.open("wb") as file:
         file.write(f"{','.join(_FIELDS)}\n".encode())
-        csv.write_csv(pa.table(columns, _FIELDS), file, csv.WriteOptions(include_header=False))
+        for tracks in parts:
+            columns = [tracks.times.round(3), tracks.ids, tracks.classes, *tracks.places.round(3).T, tracks.cameras]
+            csv.write_csv(pa.table(columns, _FIELDS), file, csv.WriteOptions(include_header=False))
 
 
 def read_site_tracks(path: Path) -> SiteTracks:
@@ -63,8 +71,7 @@ def read_site_tracks(path: Path) -> SiteTracks:
     rows = np.concatenate([np.zeros((0, len(_FIELDS))), *table.chunks(columns)])
     if len(wrong := np.argwhere(~np.isfinite(rows))):
         raise ValueError(f"{path} has no number for {_FIELDS[wrong[0, 1]]} in row {wrong[0, 0] + 1}")
-    times, ids, classes, x, y, cameras = rows.T
-    if times.max(initial=0) > _LATEST:
-        raise ValueError(f"{path} has the time {times.max():.0f}, but times must be in seconds")
-    ids, classes, cameras = (column.astype(np.int64) for column in (ids, classes, cameras))
-    return SiteTracks(times, ids, classes, np.column_stack([x, y]), cameras).take(np.lexsort((ids, times)))
+    tracks = SiteTracks.of_table(rows)
+    if (latest := tracks.times.max(initial=0)) > _LATEST:
+        raise ValueError(f"{path} has the time {latest:.0f}, but times must be in seconds")
+    return tracks.take(np.lexsort((tracks.ids, tracks.times)))

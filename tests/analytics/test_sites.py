@@ -157,7 +157,7 @@ def test_the_site_counts_everybody_once(tmp_path):
         passers(tmp_path / f"{name}.csv", [0, 5])
     times = np.arange(0, 6, 0.5)
     places, ids = np.column_stack([times, times * 0]), 1 + (times >= 3).astype(int)
-    write_site_tracks(tmp_path / SITE_TRACKS, SiteTracks(times, ids, ids * 0, places, ids * 0 + 2))
+    write_site_tracks(tmp_path / SITE_TRACKS, [SiteTracks(times, ids, ids * 0, places, ids * 0 + 2)])
     counts = count_tracks(tmp_path, tmp_path / "out", site=site(tmp_path, GROUND), pictures=0)
     assert rows(counts, "site", "id", "metres", "mean_speed") == [(1, 2.5, 1), (2, 2.5, 1)]
     assert counts["tracks"].num_rows == 4

@@ -217,7 +217,7 @@ def test_the_scan_is_a_clipped_running_sum():
 def test_the_site_s_tracks_are_read_back(square, tmp_path):
     tracks, path = share_ids(square).tracks, tmp_path / "tracks.ground.csv"
     for written in (tracks._replace(times=tracks.times + 1.8e9 + 0.125), SiteTracks.empty()):
-        write_site_tracks(path, written)
+        write_site_tracks(path, [written])
         for read, column in zip(read_site_tracks(path), written, strict=True):
             np.testing.assert_allclose(read, column, rtol=0, atol=1e-3)
     for text, cause in (
