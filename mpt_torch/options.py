@@ -122,8 +122,8 @@ class NetworkOptions:
     )
     embed: Literal["auto", "all", "needed"] = _option(
         APPEARANCE,
-        "Which detections get an appearance embedding. auto embeds by need for the default tracker, "
-        "and embeds all for the papers' presets and for `mpt detect`.",
+        "Which detections get an appearance embedding. needed takes those that are new, in doubt or due again. "
+        "auto is needed for the default tracker, and all for the papers' presets and for `mpt detect`.",
         default="auto",
     )
     cmc: Literal["auto", "none", CameraMethod] = _option(
@@ -134,8 +134,8 @@ class NetworkOptions:
     cmc_model: CameraModel = _option(APPEARANCE, "The kind of warp that is fitted.", default="similarity")
     profile: Literal["fast", "balanced", "accurate"] = _option(
         SPEED,
-        "fast looks at a smaller picture about 10 times a second and fills in the other frames; accurate "
-        "looks at a larger picture. Other options override what it chooses.",
+        "How much work the networks may do for each frame. fast is about twice as quick as balanced, and accurate "
+        "looks closer and more often. Other options override what it chooses.",
         default="balanced",
     )
     look: Literal["auto", "all"] = _option(

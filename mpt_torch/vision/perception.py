@@ -104,7 +104,7 @@ class Perception:
     def stride_for(self, frame_rate: float | None) -> int:
         """The profile's stride for a source of this rate, unless that is `paced`."""
         if (stride := self.profile.stride_for(frame_rate)) > 1:
-            self.remark(f"one frame in {stride} (stride {stride}) at {frame_rate:.4g} frames/s")
+            self.remark(f"one frame in {stride} at {frame_rate:.4g} frames/s")
         return stride
 
     def context(

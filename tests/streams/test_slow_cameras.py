@@ -19,4 +19,4 @@ def test_no_stride_is_chosen_for_a_stand_in_rate(known, taken):
         while not pipeline.finished:
             pipeline.tick()
     assert [result.frame.number for result in results["door"]] == taken
-    assert ("stride" in pipeline.perception.describe()) == known
+    assert ("one frame in" in pipeline.perception.describe()) == known
