@@ -19,12 +19,15 @@ import torch
 from mpt_torch.cli.report import print_table
 from mpt_torch.evaluation.hota import hota
 from mpt_torch.evaluation.trials import load_labelled
+from mpt_torch.offline.link.cuts import TRACKER_ID, pieces_of
+from mpt_torch.offline.link.habits import Habits
 from mpt_torch.offline.link.network import Linker, load_linker
+from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.pipeline import parse_post, postprocess
-from mpt_torch.offline.rows import by_frame
+from mpt_torch.offline.rows import ID, by_frame
 from mpt_torch.tracking.presets import Config, load_preset
-from mpt_torch.training.link.cases import cases_of
-from mpt_torch.training.link.recipe import score, sequences_in, training_videos
+from mpt_torch.training.link.cases import Cases
+from mpt_torch.training.link.recipe import invented_cases, score, sequences_in, training_cases
 from mpt_torch.training.link.task import CaseDataset, LinkTask
 from mpt_torch.training.link.videos import Video, tracked
 from mpt_torch.training.loop import train
@@ -34,19 +37,21 @@ Table = dict[str, dict[str, float]]
 NEVER_SCORED = ["truth/AnimalTrack", "truth/UAVDT"]
 # Sets that share footage or a camera share a fold.
 FOLDS = [
-    ["MOT17-val", "MOT17-YOLOv10", "MOT17-SDP", "MOT17-trainhalf", "CityFlow"],
-    ["DanceTrack-val", "KITTI-ped-PermaTrack", "KITTI-car-YOLOX", "MOT15", "truth/PETS09"],
-    ["BDD-ped", "SportsMOT-train-sim", "MOT20", "truth/MOT20"],
+    ["MOT17-val", "MOT17-YOLOv10", "MOT17-SDP", "MOT17-trainhalf"],
+    ["DanceTrack-val", "CityFlow"],
+    ["KITTI-ped-PermaTrack", "KITTI-car-YOLOX", "MOT20", "truth/MOT20"],
+    ["MOT15", "truth/PETS09", "BDD-ped"],
+    ["SportsMOT-train-sim"],
 ]
 SCORED = [name for fold in FOLDS for name in fold if not name.startswith("truth/") and name != "MOT17-trainhalf"]
-STEPS, BATCH, LEARNING_RATE, SIMULATIONS = 700, 4, 3e-3, 2
+FIRST_STEPS, STEPS, BATCH, LEARNING_RATE, SIMULATIONS = 1500, 5000, 8, 4e-3, 5
 WITHOUT: dict[str, dict[str, Any]] = {
-    "the second round": {"relinking._SECOND_ODDS": np.inf},
+    "cutting and joining": {"relink": lambda paths, habits, judge: paths.of(uncut(paths, habits))},
     "the camera": {"paths._STILL": np.inf},
-    "dropping": {"without_clutter": lambda paths, habits, judge: paths.rows},
-    "extending": {"completion._SPARE": np.inf},
-    "filling": {"fill": lambda paths, habits, judge: paths.rows[:, :9]},
-    "smoothing": {"smoothing._STIFFNESS": 0},
+    "extending": {"extension._SPARE": np.inf},
+    "dropping": {"completion._real": lambda paths, *_: np.ones(len(paths.rows), bool)},
+    "filling": {"completion.HORIZON": 0},
+    "smoothing": {"network.smoothing_shifts": lambda moves, *_: 0 * moves},
 }
 DEFAULT = Config(load_preset("default"))
 
@@ -66,26 +71,42 @@ def hota_after(videos: list[Video], post: str) -> float:
     return float(hota(np.sum([video.truth.count(after(video, post)) for video in videos], 0)))
 
 
-def folds(data: Path) -> Table:
-    """Train as `mpt train link` does, once without each fold."""
+def uncut(paths: Paths, habits: Habits) -> np.ndarray:
+    """The tracker's rows with the columns that `link` adds."""
+    rows = pieces_of(paths, habits)
+    rows[:, ID] = rows[:, TRACKER_ID]
+    return rows
 
-    torch.manual_seed(0)
-    untrained, settings = Linker(), DEFAULT.settings
-    cases = {}
-    for name in NEVER_SCORED + [name for fold in FOLDS for name in fold]:
-        groups = training_videos(sequences_in(data / name, DEFAULT), settings, SIMULATIONS, 0)
-        cases[name] = [cases_of(videos, untrained) for videos in groups]
-    table = Table()
-    for fold in FOLDS:
-        others = CaseDataset([group for name, own in cases.items() if name not in fold for group in own])
-        with TemporaryDirectory() as folder:
-            train(lambda: LinkTask(untrained), others, Run(Path(folder), STEPS, BATCH, LEARNING_RATE))
-            network = load_linker(Path(folder, "link.safetensors"))
+
+def trained(start: Linker | None, groups: list[dict[str, Cases]], steps: int) -> Linker:
+    """What `mpt train link` would make."""
+    with TemporaryDirectory() as folder:
+        run = Run(Path(folder), steps, BATCH, LEARNING_RATE, save_every=steps)
+        train(lambda: LinkTask(start or Linker()), CaseDataset(groups), run)
+        return load_linker(Path(folder, "link.safetensors"))
+
+
+def folds(data: Path) -> Table:
+    """Train as for the shipped weights, once without each fold."""
+
+    def cases(names: list[str], copies: int, network: Linker | None) -> dict[str, list[dict[str, Cases]]]:
+        recipe = DEFAULT.settings, copies, 0, network
+        found = {name: training_cases(sequences_in(data / name, DEFAULT), *recipe) for name in names}
+        return found | {"invented": [invented_cases(*recipe)]}
+
+    first = trained(None, [group for own in cases(NEVER_SCORED, 2, None).values() for group in own], FIRST_STEPS)
+    groups, table = cases(NEVER_SCORED + [name for fold in FOLDS for name in fold], SIMULATIONS, first), Table()
+    networks = [
+        trained(first, [group for name, own in groups.items() if name not in fold for group in own], STEPS)
+        for fold in FOLDS
+    ]
+    for fold, network in zip(FOLDS, networks, strict=True):
         for name in (name for name in fold if name in SCORED):
             own = plain(data / name)
-            table[name] = {"online": hota_after(own, "none"), "rules": score(own, None), "network": score(own, network)}
-    columns = ("online", "rules", "network")
-    return table | {"mean": {column: float(np.mean([row[column] for row in table.values()])) for column in columns}}
+            table[name] = {"online": hota_after(own, "none"), "held out": score(own, network)}
+    mean = {column: float(np.mean([row[column] for row in table.values()])) for column in ("online", "held out")}
+    own = tracked(load_labelled([data / "MOT17-val"], DEFAULT, 5, embeddings=False), DEFAULT.settings, 5)
+    return table | {"mean": mean, "stride 5": {"online": hota_after(own, "none"), "held out": score(own, networks[0])}}
 
 
 def steps(data: Path) -> Table:

@@ -59,9 +59,13 @@ class Truth:
 
     def between(self, first: float, last: float) -> "Truth":
         """The truth of the frames from `first` to `last` alone."""
-        name, *rules = self._rules
         frames = self.rows[:, Track.FRAME]
-        return Truth(name, self.rows[(frames >= first) & (frames <= last)], *rules)  # type: ignore[arg-type]
+        return self.of(self.rows[(frames >= first) & (frames <= last)])
+
+    def of(self, rows: np.ndarray, stride: int | None = None) -> "Truth":
+        """Other `rows` under the same rules, or at another `stride`."""
+        name, benchmark, own, groups, origin = self._rules
+        return Truth(name, rows, benchmark, stride or own, groups, origin)
 
     def counted(self) -> np.ndarray:
         """`[K, 6]` frame, id and box of what is to be found, with the ids of `identify`."""

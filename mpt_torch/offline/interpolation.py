@@ -28,20 +28,20 @@ def fill_gaps(rows: np.ndarray, max_gap: float, min_length: float, stride: int =
 
 
 def interpolate(
-    rows: np.ndarray, fill: np.ndarray, times: Callable[[np.ndarray], np.ndarray] = np.asarray
+    rows: np.ndarray, fill: np.ndarray, times: Callable[[np.ndarray], np.ndarray] = np.asarray, step: int = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fill the gaps marked in `fill` `[R - 1]`, in proportion to the `times` of their frames.
+    """Fill the gaps marked in `fill` `[R - 1]` every `step` frames, in proportion to the `times` of the frames.
 
     Returns:
         All the rows, the positions `[N]` of the new ones among them, and the given row `[N]` that each comes after.
     """
-    missing = np.where(fill, np.diff(rows[:, FRAME]) - 1, 0).astype(np.int64)
+    missing = np.where(fill, np.diff(rows[:, FRAME]) - 1, 0).astype(np.int64) // step
     gaps = np.flatnonzero(missing)
     gap, place = spread(missing[gaps])
     before = gaps[gap]
     added = rows.take(before, 0)
     moving = slice(BOX.start, LABEL)  # the box and the score
-    added[:, FRAME] += place + 1
+    added[:, FRAME] += (place + 1) * step
     start, now, stop = (times(frames) for frames in (rows[before, FRAME], added[:, FRAME], rows[before + 1, FRAME]))
     added[:, moving] += (rows[before + 1, moving] - added[:, moving]) * ((now - start) / (stop - start))[:, None]
     added[:, SOURCE] = -1

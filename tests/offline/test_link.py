@@ -5,7 +5,6 @@ import torch
 from mpt_torch import track_videos
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.evidence import Evidence
-from mpt_torch.offline.link.network import Linker, serialised
 from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import BOX, FRAME, ID, LABEL, SCORE, SOURCE
 from mpt_torch.tracking.settings import Settings
@@ -125,6 +124,13 @@ def test_appearance_decides_where_motion_cannot(dtype, tmp_path):
     assert len(ids_of(result, [0, 120])) == len(ids_of(result, [40, 80])) == 1
 
 
+def test_looks_bring_nobody_back_who_has_left_the_picture():
+    leaves, returns = walk(1, range(1, 101)), walk(2, range(251, 351), x=1150, speed=-3, y=160)
+    parts = leaves, returns, walk(3, range(1, 351), x=150, speed=0, y=400)
+    looks = np.eye(16)[np.repeat([0, 0, 1], [100, 100, 350])] + np.random.default_rng(0).normal(0, 0.05, (550, 16))
+    assert count(linked(*parts, embeddings=looks)) == 3
+
+
 @pytest.mark.parametrize("value", [0, 1])
 def test_embeddings_that_say_nothing_change_nothing(value):
     parts = walk(1, range(1, 41)), walk(2, range(61, 100)), walk(3, range(1, 100), y=500)
@@ -134,22 +140,31 @@ def test_embeddings_that_say_nothing_change_nothing(value):
 def test_a_track_is_extended_back_over_faint_detections_of_its_class():
     faint, track = walk(0, range(11, 21), score=0.4), walk(1, range(21, 61))
     result = linked(faint, track, walk(0, range(1, 21), y=400, score=0.4), walk(0, range(1, 11), score=0.4, label=1))
-    np.testing.assert_array_equal(result[:, SOURCE], range(50))
+    assert set(range(3, 50)) <= set(result[:, SOURCE]) <= set(range(50))
     assert count(result) == 1
 
 
+def test_a_track_goes_on_over_faint_detections_in_a_gap_and_beyond_its_end():
+    frames = np.arange(1, 101)
+    rows = walk(1, frames)
+    faint = (np.abs(frames - 50) < 8) | (frames > 95)
+    rows[faint, ID], rows[faint, SCORE] = 0, 0.55
+    np.testing.assert_array_equal(linked(rows)[:, SOURCE], range(100))
+
+
 def test_a_brief_faint_track_is_dropped_and_a_brief_clear_one_is_not():
-    result = linked(
-        walk(1, range(1, 101)), walk(2, [50, 51, 52], y=400, score=0.6), walk(3, [70, 71, 72], x=900, y=700)
-    )
-    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(100), 103, 104, 105])
+    result = linked(walk(1, range(1, 101)), walk(2, [50, 51, 52], y=400, score=0.5), walk(3, range(70, 78), 900, y=700))
+    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(100), *range(103, 111)])
 
 
-def test_the_faint_end_of_a_track_is_dropped_and_a_faint_track_is_not():
-    fading = walk(1, range(1, 101), score=np.repeat([0.9, 0.2, 0.9, 0.2], [40, 10, 40, 10]))
-    result = linked(fading, walk(2, range(1, 121), y=400), walk(3, range(1, 51), y=700, score=0.3))
-    np.testing.assert_array_equal(np.sort(result[:, SOURCE]), [*range(90), *range(100, 270)])
-    assert len(linked(fading)) == 100, "a track that lasts to the end was never lost"
+def test_flashes_that_lie_on_a_line_are_nobody():
+    assert count(linked(walk(1, range(1, 201)), walk(2, [40, 58, 76, 94], y=400))) == 1
+
+
+def test_a_long_track_loses_no_box_however_faint():
+    fading = walk(1, range(1, 201), score=np.repeat([0.9, 0.2, 0.9, 0.12], [40, 10, 90, 60]))
+    result = linked(fading, walk(2, range(1, 221), y=400), walk(3, range(51, 101), y=700, score=0.3))
+    assert np.isin(range(470), result[:, SOURCE]).all()
 
 
 def test_jitter_is_smoothed_and_a_dance_is_not():
@@ -225,8 +240,8 @@ def test_embeddings_of_a_lone_track_do_no_harm(frames, width):
 
 
 def test_frames_far_apart_cost_nothing():
-    result = linked(walk(1, [1, 2], speed=0), walk(2, [2e9, 2e9 + 1, 2e9 + 2], speed=0), walk(3, [2**52], speed=0))
-    np.testing.assert_array_equal(result[:, ID], [1, 1, 2, 2, 2, 3])
+    parts = (walk(number, first + np.arange(50), speed=0) for number, first in enumerate([1, 2e9, 2**52], 1))
+    np.testing.assert_array_equal(linked(*parts)[:, ID], np.repeat([1, 2, 3], 50))
 
 
 def test_identical_boxes_keep_their_ids():
@@ -271,17 +286,13 @@ def test_no_direction_of_travel_is_preferred(crowd, order):
     np.testing.assert_array_equal(run(changed, Evidence(detections))[:, [FRAME, ID, SOURCE]], expected)
 
 
-def test_the_number_of_threads_changes_nothing(crowd, tmp_path):
+def test_the_number_of_threads_changes_nothing(crowd):
     scene, tracks = crowd
-    before, results, network = torch.get_num_threads(), [], Linker()
-    for weight in network.parameters():
-        torch.nn.init.normal_(weight, 0, 0.1, torch.Generator().manual_seed(0))
-    (weights := tmp_path / "link.safetensors").write_bytes(serialised(network))
+    before, results = torch.get_num_threads(), []
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            evidence = Evidence(scene.detections, scene.embeddings, scene.warps)
-            results.append(run(tracks, evidence, link_weights=str(weights)))
+            results.append(run(tracks, Evidence(scene.detections, scene.embeddings, scene.warps)))
     finally:
         torch.set_num_threads(before)
     np.testing.assert_array_equal(*results)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,8 @@ from mpt_torch.evaluation.hota import Truth, hota
 from mpt_torch.evaluation.simulator import simulate
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.link import appearance, candidates, link, matching, overlaps, smoothing
-from mpt_torch.offline.link.paths import Camera, Paths
+from mpt_torch.offline.link.network import Judge
+from mpt_torch.offline.link.paths import Camera
 from mpt_torch.offline.rows import by_frame, by_track
 from mpt_torch.tracking.settings import Settings
 
@@ -62,14 +65,26 @@ def test_the_camera_is_close_to_the_product_of_the_warps(perspective):
     assert np.abs(camera.shift(np.array([10]), np.array([30]), points) - exact).max() < 0.04 * np.abs(exact).max()
 
 
-def test_smoothing_is_a_smoothing_spline(monkeypatch):
-    monkeypatch.setattr(smoothing, "_stiffness", lambda paths: 200)
+def test_smoothing_is_a_smoothing_spline_for_each_track():
     frames, random = np.arange(1.0, 201), np.random.default_rng(0)
-    x, scores = 30 * np.sin(frames / 20) + random.normal(0, 2, 200), random.uniform(0.5, 1, 200)
-    rows = np.column_stack(np.broadcast_arrays(frames, 1, x, 0, x + 40, 100, scores, 0, 0))
-    paths = Paths(rows, Camera(Evidence(rows[:0]), rows[:, 2:6]), Evidence(rows[:0]), Settings())
-    expected = make_smoothing_spline(frames, x, scores**2, 200)(frames)
-    np.testing.assert_allclose(smoothing.smooth(paths, paths)[0], expected, atol=0.05)
+    x, weights = 30 * np.sin(frames / 20) + random.normal(0, 2, (2, 200)), random.uniform(0.25, 1, (2, 200))
+    expected = [make_smoothing_spline(frames, own, weight, 200)(frames) for own, weight in zip(x, weights, strict=True)]
+    moves, rates = np.diff(x, append=0).reshape(1, -1), np.tile(frames < 200, 2).astype(float)
+    given = moves, rates, weights.reshape(1, -1), np.full((1, 400), 200.0), np.zeros((1, 400))
+    shifts = smoothing.smoothing_shifts(*map(torch.from_numpy, given)).numpy()
+    np.testing.assert_allclose(x + shifts.reshape(2, -1), expected, atol=0.05)
+
+
+def test_smoothing_at_uneven_times_is_least_squares_and_has_its_gradients():
+    x, times, *terms = torch.rand(5, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 0.3
+    weights, stiffness, tension = (term[None].requires_grad_() for term in terms)
+    moves, rates = x.diff(append=x[-1:])[None], torch.cat([1 / times[:-1], x.new_zeros(1)])
+    steps = torch.eye(9, dtype=torch.float64).diff(dim=0)
+    bends = (steps * rates[:-1, None]).diff(dim=0)
+    matrix = weights[0].diag() + bends.T * stiffness[0, 1:-1] @ bends + steps.T * (tension[0] * rates)[:-1] @ steps
+    found = x + smoothing.smoothing_shifts(moves, rates, weights, stiffness, tension)[0]
+    torch.testing.assert_close(found, torch.linalg.solve(matrix, weights[0] * x))
+    assert torch.autograd.gradcheck(partial(smoothing.smoothing_shifts, moves, rates), (weights, stiffness, tension))
 
 
 @pytest.fixture(scope="module")
@@ -105,8 +120,8 @@ def test_work_is_linear_in_the_length(broken, monkeypatch):
         monkeypatch.setattr(owner, name, counting)
 
     counted(overlaps, "array_iou", lambda a, b: a.shape[1])
-    counted(candidates, "_outline", lambda paths, side, part, now: len(side.frames[part]))
-    counted(candidates, "_cost", lambda paths, ends, starts, end, start: len(end))
+    counted(candidates, "_distances", lambda paths, ends, starts, horizon: ends.shape[1] * starts.shape[1])
+    counted(Judge, "joins", lambda self, paths, earlier, later, features: len(earlier))
     counted(matching, "_solve", lambda bounds, later, gain: len(bounds) ** 2)
     counted(appearance.Appearance, "_mean", lambda self, paths, at, direction: len(at))
     monkeypatch.setattr(matching, "_WINDOW", 64)

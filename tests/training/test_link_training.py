@@ -1,6 +1,5 @@
 """`mpt train link`, and the network's weights."""
 
-import itertools
 import re
 
 import numpy as np
@@ -9,11 +8,14 @@ import torch
 from safetensors.torch import save_file
 
 from mpt_torch import track_videos
+from mpt_torch.batch.clips import Clip
 from mpt_torch.evaluation.hota import FALSE, IGNORED, Truth
 from mpt_torch.evaluation.simulator import simulate
-from mpt_torch.offline.link.network import Linker, load_linker, serialised
+from mpt_torch.evaluation.trials import Labelled
+from mpt_torch.offline.link.network import SHIPPED_WEIGHTS, Linker, load_linker, serialised
+from mpt_torch.tracking.presets import load_preset
 from mpt_torch.training.link import simulation
-from mpt_torch.training.link.task import among_rivals
+from mpt_torch.training.link.videos import varied
 from tests.support.commands import mpt
 from tests.support.labelled import write_labelled
 from tests.support.training import logs
@@ -21,15 +23,26 @@ from tests.support.training import logs
 SCENE = simulate(0, 10, 150, miss_rate=0.2)
 
 
-def test_rivals_leave_each_link_its_share_of_the_matchings():
-    ends, starts = torch.tensor([0, 0, 1, 2]), torch.tensor([3, 4, 4, 5])  # a tree, on which the method is exact
-    odds = torch.tensor([0.3, 1.0, -0.5, 0.7])
-    chosen = torch.tensor(list(itertools.product([False, True], repeat=4)))
-    chosen = torch.stack(
-        [own for own in chosen if all(len(side[own].unique()) == own.sum() for side in (ends, starts))]
-    )
-    exact = (chosen.float() @ odds).softmax(0) @ chosen.float()
-    torch.testing.assert_close(among_rivals(odds, ends, starts).sigmoid(), exact, atol=2e-3, rtol=0)
+def test_the_shipped_weights_are_small():
+    assert SHIPPED_WEIGHTS.stat().st_size < 500_000
+
+
+def test_a_varied_copy_keeps_its_truth_and_its_camera():
+    """Backwards and at other rates, a still point must follow the warps, and the boxes must stay on their objects."""
+    frames = np.arange(1, 61)
+    warps = np.tile(np.eye(3), (60, 1, 1))
+    warps[1:, 0, 2] = np.random.default_rng(0).uniform(-3, 3, 59)
+    left = 100 + warps[:, 0, 2].cumsum()
+    truth = np.column_stack(np.broadcast_arrays(frames, 1, left, 50, left + 40, 150, 1, 1))
+    clip = Clip(np.column_stack([frames, truth[:, 2:6], np.full(60, 0.9)]), warps=warps, name="post")
+    videos = varied([Labelled(clip, Truth("post", truth), "post")], load_preset("default"), 24, 0)
+    assert sum(video.evidence.warps is not None for video in videos) > 3
+    for video in videos:
+        detections, warps = video.evidence.detections, video.evidence.warps
+        assert (video.truth.identify(np.insert(detections, 1, 0, 1), 0.99) == 0).all()
+        if warps is not None:
+            moved = warps[:, 0, 2].cumsum()[detections[:, 0].astype(int) - 1]
+            assert np.ptp(detections[:, 1] - moved) < 1e-6
 
 
 def test_the_truth_names_each_box():
@@ -50,21 +63,21 @@ def test_a_simulated_detector_finds_most_of_its_excerpt(seed):
 def test_training_gives_weights_that_track_uses(tmp_path):
     write_labelled(tmp_path / "scenes/detected", SCENE)
     (write_labelled(tmp_path / "scenes/only-truth", simulate(1, 8, 100)) / "det/det.txt").unlink()
-    options = ["--steps=60", "--batch=2", "--learning-rate=6e-3", "--holdout=0.4"]
-    said = mpt("train", "link", tmp_path / "scenes", "-o", tmp_path / "run", *options)
-    before, after = map(float, re.search(r"held-out HOTA: (\S+) before, (\S+) after", said).groups())
-    assert min(before, after) > 60
+
+    def scores(folder, *options):
+        said = mpt("train", "link", tmp_path / "scenes", "-o", tmp_path / folder, "--holdout=0.4", *options)
+        return map(float, re.search(r"held-out HOTA: (\S+) before, (\S+) after", said).groups())
+
+    before, after = scores("run", "--fresh", "--steps=150", "--batch=2", "--learning-rate=6e-3", "--simulations=1")
+    assert after > max(before, 60)
     losses = [event.value for event in logs(tmp_path / "run").Scalars("joins")]
-    assert np.mean(losses[-10:]) < 0.8 * np.mean(losses[:10])
-    rules, own = (
+    assert np.mean(losses[-10:]) < 0.6 * np.mean(losses[:10])
+    shipped, own = (
         track_videos([SCENE.detections], compile=False, link_weights=weights)[0]
         for weights in (None, str(tmp_path / "run/link.safetensors"))
     )
-    assert not torch.equal(rules, own)
-    assert (tmp_path / "run/link.safetensors").stat().st_size < 500_000
-    (tmp_path / "untrained.safetensors").write_bytes(serialised(Linker()))
-    untrained = track_videos([SCENE.detections], compile=False, link_weights=str(tmp_path / "untrained.safetensors"))
-    torch.testing.assert_close(untrained[0], rules)
+    assert not torch.equal(shipped, own)
+    assert min(scores("tuned", "--steps=5", "--simulations=0")) > after - 2, "it starts from the shipped weights"
 
 
 def test_labels_that_match_no_track_are_refused(tmp_path):
@@ -77,9 +90,9 @@ def test_labels_that_match_no_track_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "version", "message"),
     [
-        ({}, "2", "upgrade"),
-        ({"other": torch.ones(1)}, "1", "damaged"),
-        ({"joins.4.bias": torch.tensor([np.nan])}, "1", "damaged"),
+        ({}, "3", "upgrade"),
+        ({"other": torch.ones(1)}, "2", "damaged"),
+        ({"joins.answer.bias": torch.tensor([np.nan])}, "2", "damaged"),
     ],
 )
 def test_other_weights_are_refused(tmp_path, change, version, message):

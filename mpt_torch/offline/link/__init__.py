@@ -1,4 +1,4 @@
-"""`--post link`: cut -> join -> drop clutter -> extend -> fill -> smooth."""
+"""`--post link`: cut -> join -> extend -> smooth, fill and drop."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -7,15 +7,13 @@ import numpy as np
 import torch
 
 from mpt_torch.offline.evidence import Evidence, with_majority_labels
-from mpt_torch.offline.link.clutter import without_clutter
-from mpt_torch.offline.link.completion import extend, fill, spare_detections
-from mpt_torch.offline.link.features import Habits
-from mpt_torch.offline.link.judge import Judge
-from mpt_torch.offline.link.network import linker_of
+from mpt_torch.offline.link.completion import complete
+from mpt_torch.offline.link.extension import extended
+from mpt_torch.offline.link.habits import Habits
+from mpt_torch.offline.link.network import Judge, linker_of
 from mpt_torch.offline.link.paths import Camera, Paths
 from mpt_torch.offline.link.relinking import relink
 from mpt_torch.offline.link.returns import join_returns
-from mpt_torch.offline.link.smoothing import smooth
 from mpt_torch.offline.link.standing import join_standing, without_fixtures
 from mpt_torch.offline.rows import BOX, ID, SOURCE, new_track
 from mpt_torch.ops.threads import one_thread
@@ -28,7 +26,7 @@ _TURNED = [1, 0, 3, 2]  # a box with x and y swapped
 def link(rows: np.ndarray, settings: Settings, evidence: Evidence, judge: Judge | None = None) -> np.ndarray:
     """The whole default post-processing of one video's `rows` from `by_track`. It gives each track one class.
 
-    By default the `judge` asks the network that the settings name, if any.
+    By default the `judge` asks the networks that the settings name, or the shipped ones.
     """
     judge = judge or Judge(linker_of(settings.link_weights))
     rows = with_majority_labels(as_detected(rows, evidence.detections), evidence.detections)
@@ -49,14 +47,10 @@ def link(rows: np.ndarray, settings: Settings, evidence: Evidence, judge: Judge 
 def _mend(paths: Paths, judge: Judge, is_turned: bool) -> np.ndarray:
     settings, evidence = paths.settings, paths.evidence
     embeddings = evidence.embeddings if len(evidence.detections) and settings.appearance_distance != "none" else None
-    habits = Habits(paths, embeddings, is_turned, judge.network is not None)
+    habits = Habits(paths, embeddings, is_turned)
     linked = relink(paths, habits, judge)
-    detected = paths.of(without_clutter(linked, habits, judge))
-    detected = detected.of(join_standing(detected, habits.appearance))
-    extended = paths.of(extend(detected, spare_detections(linked.rows, settings, evidence)))
-    whole = paths.of(fill(extended, habits, judge))
-    rows = whole.rows
-    rows[:, ID], rows[:, BOX] = whole.track + 1, smooth(whole, detected).T
+    linked = linked.of(join_standing(linked, habits.appearance))
+    rows = complete(linked.of(extended(linked, habits)), habits, judge)
     return (
         join_returns(paths.of(rows), embeddings, settings)
         if settings.return_window and embeddings is not None

@@ -10,7 +10,6 @@ from mpt_torch.offline.rows import SOURCE
 
 LOOK_FEATURES = 5
 _LOOK_MEMORY = 1.0  # seconds
-_SUREST = 5.0  # log odds, either way; a crop may show whoever stands in front
 _PROBES = 128
 _CHUNK = 2048  # links or rows read at once
 _USUAL_DISTANCE = 0.4  # between the similarities of one person and of two, where a video shows only one track
@@ -68,12 +67,6 @@ class Appearance:
             similarity = (before @ after.T).numpy()[end, begin]
             found[:, part] = (similarity - self.other) / self.distance, np.minimum(seen[end], more[begin])
         return found
-
-    def log_odds(self, paths: Paths, last: np.ndarray, first: np.ndarray) -> np.ndarray:
-        """`[P]` for one person against two, up to the rows `last` `[P]` and from the rows `first` `[P]` on."""
-        likeness, count = self._likeness(paths, last, first)
-        odds = (likeness - 0.5) * min(self.separation, 4) ** 2  # of two normal distributions of one width
-        return (count > 0) * odds.clip(-_SUREST, _SUREST)
 
     def features(self, paths: Paths, last: np.ndarray, first: np.ndarray) -> np.ndarray:
         """`[LOOK_FEATURES, P]` of those links; zero where a side has no looks."""

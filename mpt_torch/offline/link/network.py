@@ -1,41 +1,116 @@
-"""The network that `mpt train link` makes. It corrects which pieces are joined, gaps filled and tracks kept."""
+"""The networks of `link`, which `mpt train link` makes: one judges joins, and one the boxes of whole tracks."""
 
 import functools
 from pathlib import Path
 
+import numpy as np
 import torch
 from safetensors.torch import save
 from torch import Tensor, nn
+from torch.nn.functional import pad, relu
 
-from mpt_torch.offline.link.features import LINK_FEATURES, PRIOR_UNIT, TRACK_FEATURES
+from mpt_torch.offline.link.ends import LINK_FEATURES
+from mpt_torch.offline.link.habits import Habits
+from mpt_torch.offline.link.paths import Paths
+from mpt_torch.offline.link.smoothing import smoothing_shifts
+from mpt_torch.offline.link.surroundings import BOX_FEATURES, Surroundings
 from mpt_torch.offline.weights import read_weights
 
-VERSION = 1  # of the features and the layers together
+SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
+VERSION = 2  # of the features and the layers together
 _VERSION_KEY = "mpt_torch.link"
-_WIDTH = 32
+_JOIN_WIDTH, _MESSAGE, _BOX_WIDTH = 32, 11, 32
+_DILATIONS = (1, 3, 9)
+_ROWS = 1 << 12  # boxes judged at once, so that they stay in the processor's cache
 
 
-class _Correction(nn.Sequential):
-    """`[N, F]` features -> `[N]` log odds: the prior, which is the last feature, and what the layers add to it."""
-
-    def __init__(self, features: int, width: int) -> None:
-        last = nn.Linear(width // 2, 1)
-        for weight in last.parameters():
-            nn.init.zeros_(weight)
-        super().__init__(nn.Linear(features, width), nn.SiLU(), nn.Linear(width, width // 2), nn.SiLU(), last)
-
-    def forward(self, features: Tensor) -> Tensor:  # type: ignore[override]
-        return PRIOR_UNIT * (features[:, -1] + super().forward(features)[:, 0])
-
-
-class Linker(nn.Module):
-    """Three small networks. Untrained, they answer with the priors that they are given."""
+class JoinNetwork(nn.Module):
+    """Judges each link, and twice more after it has heard of its rivals and of the links that would go on from it."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.joins = _Correction(LINK_FEATURES, 2 * _WIDTH)  # that two pieces are one object, if neither has a rival
-        self.fills = _Correction(LINK_FEATURES, _WIDTH)  # that a box on the line through a gap is on its object
-        self.keeps = _Correction(TRACK_FEATURES, _WIDTH)  # that a box of a brief track is on a real object
+        width, heard = _JOIN_WIDTH, 4 * (_MESSAGE + 1)
+        self.read = nn.Sequential(nn.Linear(LINK_FEATURES, 2 * width), nn.ReLU(), nn.Linear(2 * width, width))
+        self.tell = nn.ModuleList(nn.Linear(width, _MESSAGE + 1) for _ in range(2))
+        self.hear = nn.ModuleList(
+            nn.Sequential(nn.Linear(width + heard, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(2)
+        )
+        self.answer = nn.Linear(width, 1)
+
+    def forward(self, features: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
+        """`[3, P]` log odds, the last the best, of links from the pieces `earlier` to `later` `[P]`, all under 2 P."""
+        state, answers = self.read(features), []
+        for tell, hear in zip(self.tell, self.hear, strict=True):
+            told = tell(relu(state)).float()
+            answers.append(4 * told[:, 0])
+            # Messages are weighed by their links' odds, and a piece may also stay alone, which has the odds 1.
+            told = pad(told[:, 1:], (1, 0), value=1) * answers[-1].clamp(-12, 8).exp()[:, None]
+            blank = told.new_zeros(2 * len(told), _MESSAGE + 1)
+            leaving, arriving = blank.index_add(0, earlier, told), blank.index_add(0, later, told)
+            rivals = leaving.index_select(0, earlier) - told, arriving.index_select(0, later) - told
+            sums = torch.stack([*rivals, arriving.index_select(0, earlier), leaving.index_select(0, later)], 1)
+            odds = 1 + sums[:, :, :1].clamp(min=0)
+            heard = torch.cat([odds.log() / 2, sums[:, :, 1:] / odds], 2).flatten(1)
+            state = state + hear(torch.cat([state, heard.to(state.dtype)], 1))
+        return torch.stack([*answers, 4 * self.answer(relu(state))[:, 0].float()])
+
+
+class BoxNetwork(nn.Module):
+    """Reads along each track, and says how far to trust each box, how stiff the path is there, and how well it fits."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        width = _BOX_WIDTH
+        self.read = nn.Linear(BOX_FEATURES, width)
+        self.along = nn.ModuleList(nn.Linear(3 * width, width) for _ in _DILATIONS)
+        self.whole = nn.Linear(width, width)
+        self.answer = nn.Sequential(nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 11))
+
+    def forward(self, features: Tensor, moves: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """`[4, R]` shifts of the coordinates, and `[R]` the logit of the expected IoU, from `Surroundings`."""
+        run = pad((rates[:-1] == 0).cumsum(0), (1, 0))
+        state = self.read(features)
+        lengths = torch.bincount(run)[:, None]
+        means = state.new_zeros(len(lengths), _BOX_WIDTH, dtype=torch.float32).index_add(0, run, relu(state).float())
+        state = state + self.whole(means / lengths).index_select(0, run)
+        numbers, stops = torch.arange(len(run), device=run.device)[:, None], lengths.cumsum(0)
+        first, last = (own.index_select(0, run) for own in (stops - lengths, stops - 1))
+        for lag, layer in zip(_DILATIONS, self.along, strict=True):
+            near = (numbers + numbers.new_tensor([-lag, 0, lag])).clamp(first, last)
+            state = state + layer(relu(state).index_select(0, near.flatten()).view(len(run), -1))
+        answers = self.answer(state).float().T.contiguous()
+        weights, stiffness = (2 * answers[:4]).clamp(-8, 3).exp(), (4 * answers[4:8]).clamp(-8, 14).exp()
+        tension = pad((3 * answers[8:10]).clamp(-10, 10).exp(), (0, 0, 2, 0))  # sizes tend to stay, and places do not
+        return smoothing_shifts(moves.T, rates, weights, stiffness, tension), answers[10]
+
+
+class Linker(nn.Module):
+    """Both networks."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.joins, self.boxes = JoinNetwork(), BoxNetwork()
+
+
+class Judge:
+    """Puts the questions of `link` to a `network`. Training listens in by overriding them."""
+
+    def __init__(self, network: Linker) -> None:
+        self.network = network
+
+    def joins(self, paths: Paths, earlier: np.ndarray, later: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """`[P]` log odds that each track `later` of `paths` is the next piece of the same object as `earlier`."""
+        pieces = np.unique(np.append(earlier, later), return_inverse=True)[1].reshape(2, -1)
+        return self.network.joins(torch.from_numpy(features), *torch.from_numpy(pieces))[-1].numpy()
+
+    def boxes(
+        self, paths: Paths, habits: Habits, is_filled: np.ndarray, surroundings: Surroundings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`[4, R]` what to add to the coordinates of the rows, and `[R]` their expected IoU with their objects."""
+        bounds = paths.starts[np.unique(paths.starts // _ROWS, return_index=True)[1][1:]]
+        parts = zip(*(np.split(own, bounds) for own in surroundings), strict=True)
+        shifts, fits = zip(*(self.network.boxes(*map(torch.from_numpy, part)) for part in parts), strict=True)
+        return torch.cat(shifts, 1).numpy(), torch.cat(fits).sigmoid().double().numpy()
 
 
 def serialised(network: Linker) -> bytes:
@@ -47,7 +122,7 @@ def load_linker(path: Path) -> Linker:
     """The network in a file from `mpt train link`."""
     if not path.is_file():
         raise FileNotFoundError(f"the weights of link, {path}, do not exist")
-    foreign = ValueError(f"{path} is damaged, or is not a weights file from `mpt train link`")
+    foreign = ValueError(f"{path} is damaged, or is not from this release's `mpt train link`")
     state = {name: value.float() for name, value in read_weights(path, _VERSION_KEY, VERSION, foreign).items()}
     with torch.device("meta"):  # no random first weights, which would disturb the caller's seed
         network = Linker()
@@ -60,11 +135,9 @@ def load_linker(path: Path) -> Linker:
     return network
 
 
-def linker_of(weights: str | None) -> Linker | None:
-    """The network that the setting `link_weights` names, if any. It is read once for all videos."""
-    if not weights:
-        return None
-    path = Path(weights).expanduser()
+def linker_of(weights: str | None) -> Linker:
+    """The networks that the setting `link_weights` names, or the shipped ones. They are read once for all videos."""
+    path = Path(weights).expanduser() if weights else SHIPPED_WEIGHTS
     return _cached(path, path.stat().st_mtime_ns if path.is_file() else 0)
 
 

@@ -1,47 +1,50 @@
-"""Joining pieces in two rounds: those of the tracker's tracks, and then whole tracks across longer gaps."""
-
-from functools import partial
+"""Joining pieces in rounds: first the surest links, whose longer pieces then tell more of the rest."""
 
 import numpy as np
 
 from mpt_torch.offline.link.candidates import candidate_links
-from mpt_torch.offline.link.cuts import REACH, cut
-from mpt_torch.offline.link.features import Habits, link_features, tracker_joined
-from mpt_torch.offline.link.judge import Judge
+from mpt_torch.offline.link.cuts import DOUBT, TRACKER_ROW, pieces_of, tracker_joined
+from mpt_torch.offline.link.ends import ends_of, link_features
+from mpt_torch.offline.link.habits import Habits
 from mpt_torch.offline.link.matching import Links, joined, predecessors
+from mpt_torch.offline.link.network import Judge
 from mpt_torch.offline.link.paths import Paths
 
 HORIZON = 10.0  # seconds
-_SECOND_ODDS = 2.0  # log odds from which whole tracks are joined
-_CHUNK = 1 << 14  # links judged at once
+# The longest gap of each round, in seconds and at the least in steps, and the log odds that a link needs.
+_ROUNDS = [(1.5, 4, 2.5), (2, 5, 1.5), (3, 6, 0.5), (3, 6, -0.5), (HORIZON, 8, 1.0)]
+_CHUNK = 1 << 12  # links judged at once
 _BRIEF = 0.6  # seconds
 
 
 def relink(paths: Paths, habits: Habits, judge: Judge) -> Paths:
     """The tracker's `paths` cut and joined anew, with ids from 1 in the order in which they begin."""
-    pieces = paths.of(cut(paths, habits, judge.network is not None))
-    previous = _matched(pieces, paths, habits, judge, REACH, 0)
-    tracks = paths.of(joined(pieces, _uncut(pieces, habits, previous)))
-    previous = _matched(tracks, tracks, habits, judge, HORIZON, _SECOND_ODDS)
-    return tracks if (previous == np.arange(len(previous))).all() else tracks.of(joined(tracks, previous))
+    pieces = paths.of(pieces_of(paths, habits))
+    for number, (seconds, steps, least) in enumerate(_ROUNDS, 1):
+        previous = _matched(pieces, habits, judge, max(seconds * paths.frame_rate, steps * paths.stride), least)
+        pieces = paths.of(joined(pieces, _uncut(pieces, habits, previous) if number == len(_ROUNDS) else previous))
+    return pieces
 
 
-def _matched(pieces: Paths, context: Paths, habits: Habits, judge: Judge, seconds: float, least: float) -> np.ndarray:
-    """`[T]` the piece that each piece follows within so many `seconds` with the `least` log odds, or itself.
-
-    Their motion is read along the tracks `context`, which have the same rows.
-    """
-    horizon = max(seconds * pieces.frame_rate, 3 * pieces.stride)
-    earlier, later, gain = candidate_links(context, pieces.starts, pieces.lasts, horizon)
-    last, first = pieces.lasts[earlier], pieces.starts[later]
-    if habits.appearance:
-        gain += habits.appearance.log_odds(pieces, last, first)
-    for part in (slice(begin, begin + _CHUNK) for begin in range(0, len(gain), _CHUNK)):
-        features = partial(link_features, pieces, habits, last[part], first[part], gain[part], context)
-        gain[part] = judge.joins(pieces, earlier[part], later[part], gain[part], features) - least
+def _matched(pieces: Paths, habits: Habits, judge: Judge, horizon: float, least: float) -> np.ndarray:
+    """`[T]` the piece that each piece follows within `horizon` frames with the `least` log odds, or itself."""
+    ends, starts = (
+        ends_of(pieces, habits, rows[np.argsort(pieces.times[rows], kind="stable")], direction)
+        for rows, direction in ((pieces.lasts, -1), (pieces.starts, 1))
+    )
+    end, start = candidate_links(pieces, ends, starts, horizon)
+    last, first = ends.rows[end], starts.rows[start]
+    earlier, later, odds = pieces.track[last], pieces.track[first], np.zeros(len(end))
+    for part in np.array_split(np.arange(len(end)), -(-len(end) // _CHUNK)) if len(end) else []:
+        features = link_features(pieces, habits, ends.take(end[part]), starts.take(start[part]), horizon)
+        odds[part] = judge.joins(pieces, earlier[part], later[part], features)
+    gain = (odds > least) * (odds + 2)
     if habits.appearance:
         gain[gain > 0] *= ~habits.appearance.are_strangers(pieces, last[gain > 0], first[gain > 0])
-    return predecessors(Links(earlier, later, gain), pieces.times[pieces.lasts], horizon)
+    previous = predecessors(Links(earlier, later, gain), pieces.times[pieces.lasts], horizon)
+    made = previous[later] == earlier
+    pieces.rows[first[made], DOUBT] = 1 / (1 + np.exp(odds[made].clip(max=30)))
+    return previous
 
 
 def _uncut(pieces: Paths, habits: Habits, previous: np.ndarray) -> np.ndarray:
@@ -49,12 +52,18 @@ def _uncut(pieces: Paths, habits: Habits, previous: np.ndarray) -> np.ndarray:
 
     A box that jumps while nobody else is near is one object that falls or is half hidden, unless its looks deny that.
     """
-    numbers, last, first = np.arange(len(previous)), pieces.lasts[:-1], pieces.starts[1:]
-    followed = np.bincount(previous[previous != numbers], minlength=len(numbers)) > 0
+    numbers = np.arange(len(previous))
+    ends, starts = np.setdiff1d(numbers, previous[previous != numbers]), numbers[previous == numbers]
+
+    wanted, offered = pieces.rows[pieces.lasts[ends], TRACKER_ROW] + 1, pieces.rows[pieces.starts[starts], TRACKER_ROW]
+    _, end, start = np.intersect1d(wanted, offered, return_indices=True)
+    ends, starts = ends[end], starts[start]
+    last, first = pieces.lasts[ends], pieces.starts[starts]
     brief = pieces.times[first] - pieces.times[last] <= _BRIEF * pieces.frame_rate
-    brief |= pieces.frames[first] - pieces.frames[last] <= pieces.stride
-    at = np.flatnonzero((previous[1:] == numbers[1:]) & ~followed[:-1] & tracker_joined(pieces, last, first) & brief)
+    mended = (brief | (pieces.frames[first] - pieces.frames[last] <= pieces.stride)) & tracker_joined(
+        pieces, last, first
+    )
     if habits.appearance:
-        at = at[~habits.appearance.are_strangers(pieces, last[at], first[at])]
-    previous[at + 1] = at
+        mended[mended] = ~habits.appearance.are_strangers(pieces, last[mended], first[mended])
+    previous[starts[mended]] = ends[mended]
     return previous

@@ -1,60 +1,63 @@
-"""Smoothing by as much as the video's jitter outweighs its motion."""
+"""A smoothing spline whose weights and stiffness may differ in every row, and which passes gradients to them."""
 
-import math
+from typing import Any
 
-import numpy as np
-
-from mpt_torch.offline.link.paths import BOTTOM, TOP, WIDTH, Paths, X, to_boxes
-from mpt_torch.offline.rows import SCORE, SOURCE
-
-_STIFFNESS = 0.5
-_STIFFEST = 3000.0
-_POSING = 1.8  # four steps bend a walker's height less than this many times as much as one, and a dancer's more
-_FILLED = 0.05  # the weight of an interpolated box
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 
-def smooth(paths: Paths, detected: Paths) -> np.ndarray:
-    """`[4, R]` the boxes of `paths` as smoothing splines, as stiff as suits the rows of `detected`."""
-    stiffness = _stiffness(detected)
-    if stiffness == 0:
-        return paths.boxes
-    from scipy.linalg import solveh_banded
+class _BandedSolve(torch.autograd.Function):
+    """x `[N]` with A x = b, for a positive definite A with the lower `bands` `[N, 3]`. It is solved on the CPU."""
 
-    # Weighted least squares with a penalty on second differences, for all tracks in one banded system.
-    weights = paths.rows[:, SCORE].clip(0.05, 1) ** 2
-    weights[paths.rows[:, SOURCE] < 0] *= _FILLED / paths.stride
-    joined = ~paths.breaks & (np.diff(paths.frames) == 1)
-    penalty = (joined[1:] & joined[:-1]) * stiffness
-    bands = np.zeros((3, len(weights)), order="F")
-    steps = np.where(joined, np.diff(paths.times), 1).clip(min=0.1)
-    before, after = 1 / steps[:-1], 1 / steps[1:]  # a second difference is before * a - middle * b + after * c
-    middle = before + after
-    bands[0] = weights
-    for first, term in enumerate((before, middle, after)):
-        bands[0, first : first + len(penalty)] += penalty * term * term
-    bands[1, :-2] -= penalty * before * middle
-    bands[1, 1:-1] -= penalty * middle * after
-    bands[2, :-2] = penalty * before * after
-    weighted = (paths.steady * weights).T
-    places = solveh_banded(bands, weighted, overwrite_ab=True, overwrite_b=True, lower=True, check_finite=False).T
-    if paths.camera.moves:
-        places += paths.places - paths.steady
-    overshot = (places[WIDTH] < paths.places[WIDTH] / 4) | (places[BOTTOM] - places[TOP] < paths.heights / 4)
-    places[:, overshot] = paths.places[:, overshot]
-    return to_boxes(places)
+    @staticmethod
+    def forward(context: Any, bands: Tensor, right: Tensor) -> Tensor:
+        from scipy.linalg import cholesky_banded
+
+        context.factor = cholesky_banded(bands.detach().cpu().numpy().T, lower=True, check_finite=False)
+        solution = _solved(context.factor, right)
+        context.save_for_backward(solution)
+        return solution
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
+        (x,), y = context.saved_tensors, _solved(context.factor, gradients[0])
+        sides = [pad(x[:-band] * y[band:] + x[band:] * y[:-band], (0, band)) for band in (1, 2)]
+        return -torch.stack([x * y, *sides], 1), y
 
 
-def _stiffness(paths: Paths) -> float:
-    """Jitter bends a path as much over one step as over many, while real motion bends it more over many."""
-    one, four, eight = (paths.bends(lag) for lag in (1, 4, 8))
-    if min(one.shape[1], four.shape[1], eight.shape[1]) == 0:
-        return 0
-    height = np.abs(one[BOTTOM] - one[TOP]).mean()
-    sideways = np.abs(one[X]).mean()
-    jitter = min(sideways, height / 2)  # at a low frame rate even one step bends x, while the height hardly changes
-    if jitter < 1e-6:
-        return 0
-    turning = math.sqrt(max(np.abs(eight[X]).mean() ** 2 - sideways**2, (sideways / 4) ** 2))
-    posing = np.abs(four[BOTTOM] - four[TOP]).mean() / height
-    stiffness = min(_STIFFNESS * jitter / turning**3, _STIFFEST) / (1 + (posing / _POSING) ** 20)
-    return min(float(stiffness) * paths.stride**3, 1e7)  # the limit keeps the system well conditioned
+def _solved(factor: Any, right: Tensor) -> Tensor:
+    from scipy.linalg import cho_solve_banded
+
+    solution = cho_solve_banded((factor, True), right.detach().cpu().numpy(), check_finite=False)
+    return torch.from_numpy(solution).to(right.device)
+
+
+def smoothing_shifts(moves: Tensor, rates: Tensor, weights: Tensor, stiffness: Tensor, tension: Tensor) -> Tensor:
+    """`[C, R]` what to add to C coordinates of R rows, so that they lie on their splines.
+
+    The shifts' squares times `weights` are traded against those of the second differences times `stiffness`, and of
+    the first differences times `tension`; all three are `[C, R]`. `moves` `[C, R]` lead from each row to the next, and
+    `rates` `[R]` are 1 over the steps that they take, or 0 at the end of a track. A straight line without tension stays
+    exactly as it is.
+    """
+    after, moves = rates.double(), moves.double()
+    before = _from_previous(after)
+    stiffness, tension = stiffness.double() * (before * after > 0), tension.double() * after
+    # A row's second difference is before * previous - (before + after) * own + after * next.
+    middle, low, high = before + after, stiffness * before, stiffness * after
+    diagonal = weights + stiffness * middle**2 + _from_next(low * before) + _from_previous(high * after + tension)
+    bands = diagonal + tension, -high * middle - _from_next(low * middle) - tension, _from_next(low * after)
+    speeds = moves * after
+    bending = stiffness * (speeds - _from_previous(speeds))
+    pull = tension * moves + after * (bending - _from_next(bending))
+    right = pull - _from_previous(pull)
+    return _BandedSolve.apply(torch.stack(bands, 2).flatten(0, 1), right.flatten()).view_as(right)
+
+
+def _from_previous(values: Tensor) -> Tensor:
+    return pad(values[..., :-1], (1, 0))
+
+
+def _from_next(values: Tensor) -> Tensor:
+    return pad(values[..., 1:], (0, 1))

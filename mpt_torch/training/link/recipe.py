@@ -12,11 +12,13 @@ from mpt_torch.evaluation.truth import find_truths, read_truth
 from mpt_torch.io.sources.seqinfo import SequenceInfo, read_seqinfo
 from mpt_torch.offline.evidence import inside_frame
 from mpt_torch.offline.link import link
-from mpt_torch.offline.link.judge import Judge
-from mpt_torch.offline.link.network import Linker
+from mpt_torch.offline.link.network import Judge, Linker
 from mpt_torch.tracking.presets import Config
 from mpt_torch.tracking.settings import Settings
-from mpt_torch.training.link.videos import Video, at_lower_rates, simulated, tracked
+from mpt_torch.training.link.cases import Cases, cases_of
+from mpt_torch.training.link.videos import Video, invented, simulated, tracked, varied
+
+_INVENTED = 16  # scenes, times the square of the copies: few for a quick fine-tuning, and many for a whole training
 
 
 def sequences_in(folder: Path, config: Config) -> list[Labelled]:
@@ -33,10 +35,20 @@ def sequences_in(folder: Path, config: Config) -> list[Labelled]:
     return sequences
 
 
-def training_videos(sequences: Sequence[Labelled], settings: Settings, copies: int, seed: int) -> list[list[Video]]:
-    """Two groups: the stored detections at their own and at lower rates, and simulated ones."""
+def training_cases(
+    sequences: Sequence[Labelled], settings: Settings, copies: int, seed: int, network: Linker | None
+) -> list[dict[str, Cases]]:
+    """Two groups for `CaseDataset`: from the stored detections as they are and varied, and from simulated ones."""
     real = [own for own in sequences if len(own.clip.rows)]
-    return [tracked(real, settings) + at_lower_rates(real, settings), simulated(sequences, settings, copies, seed)]
+    return [
+        cases_of(tracked(real, settings) + varied(real, settings, 2 * copies, seed), network),
+        cases_of(simulated(sequences, settings, copies, seed), network),
+    ]
+
+
+def invented_cases(settings: Settings, copies: int, seed: int, network: Linker | None) -> dict[str, Cases]:
+    """A group from invented scenes, which keep a network from forgetting what its labelled footage lacks."""
+    return cases_of(invented(_INVENTED * copies**2, settings, seed), network)
 
 
 def scoring_videos(sequences: Sequence[Labelled], settings: Settings, seed: int) -> list[Video]:
@@ -45,8 +57,8 @@ def scoring_videos(sequences: Sequence[Labelled], settings: Settings, seed: int)
     return tracked(real, settings) if real else simulated(sequences, settings, 1, seed)
 
 
-def score(videos: Sequence[Video], network: Linker | None) -> float:
-    """The HOTA after `link` with this network, or with its rules alone."""
+def score(videos: Sequence[Video], network: Linker) -> float:
+    """The HOTA after `link` with this network."""
     counts = []
     for video in videos:
         rows = link(video.rows, video.settings, video.evidence, Judge(network))

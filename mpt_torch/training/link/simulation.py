@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from mpt_torch.offline.link.overlaps import BoxIndex
 from mpt_torch.offline.rows import BOX, FRAME, ID, by_track, run_lengths, spread
-from mpt_torch.ops.boxes import array_intersection
+from mpt_torch.ops.boxes import array_intersection, array_iou
+from mpt_torch.training.link.scenes import wander
 
 _RATES = (2, 3, 5, 7, 10, 10, 15, 25, 30, 30, 60)  # frames a second, as far as the truth has them
-_STEPS = 400  # the longest excerpt
+_STEPS = 500  # the longest excerpt
 _CROWD = 40  # the most objects in a mean frame
 _ROWS = 6000
 _LOOK = 16  # numbers in an embedding
@@ -29,28 +29,45 @@ def simulate(truth: np.ndarray, frame_rate: float, random: np.random.Generator) 
     """Detect an excerpt of `truth` `[K, 6]`: boxes stray, score less and vanish as nearer ones cover them."""
     truth, rate = _excerpt(truth, frame_rate, random)
     boxes = truth[:, BOX]
+    if random.random() < 0.25:  # a camera that pans and shakes, and whose motion nobody has measured
+        speeds = wander(random, random.uniform(0.5, 3) * rate, int(truth[:, FRAME].max()) + 1, 2) * [1, 0.2] / rate
+        pan = speeds.cumsum(0) * random.uniform(0.1, 1.5)
+        pan += wander(random, 0.15 * rate, *pan.shape) * random.random() ** 2 / 20
+        boxes += np.tile(pan, 2)[truth[:, FRAME].astype(np.int64)] * np.median(boxes[:, 3] - boxes[:, 1])
     sizes = np.tile(boxes[:, 2:] - boxes[:, :2], 2)
     who = np.unique(truth[:, ID], return_inverse=True)[1]
     cover, front = _cover(truth)
-    hidden = np.maximum(cover, _behind_pillars(boxes, random))
+    hidden = np.maximum(cover, behind_pillars(boxes, random))
 
     def drift(seconds: float, columns: int = 1) -> np.ndarray:
-        memory = np.exp(-1 / (seconds * rate))
-        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(len(truth), columns)), axis=0)
+        return wander(random, seconds * rate, len(truth), columns)
 
     # How plainly each box shows, in deviations above the point at which the detector misses it.
-    ease = random.uniform(1.5, 4) + random.normal(0, 0.5, len(truth))[who] - random.uniform(2, 5) * hidden**2
+    ease = random.uniform(1.5, 4) + random.normal(0, 0.5, len(truth))[who] - random.uniform(0.5, 5) * hidden**2
     ease += 0.7 * drift(random.uniform(0.1, 1))[:, 0] + random.normal(0, 0.4, len(truth))
     seen = (ease > 0) & (random.random(len(truth)) > random.uniform(0, 0.3) ** 2)
     scores = 0.1 + 0.88 * np.tanh(ease.clip(0) * random.uniform(0.4, 1))
+    if random.random() < 0.2:  # scores that tell nothing
+        scores = 0.9 - random.choice([0, 0.1, 0.35]) * random.random(len(truth))
 
-    noise = np.exp(random.uniform(np.log(0.006), np.log(0.04))) * (1 + random.uniform(0, 2) * hidden[:, None])
+    noise = np.exp(random.uniform(np.log(0.004), np.log(0.05))) * (1 + random.uniform(0, 2) * hidden[:, None])
+    is_exact = random.random() < 0.1
+    noise *= random.uniform(0, 0.2) ** 2 if is_exact else 1
     found = boxes + noise * sizes * (drift(0.3, 4) * random.uniform(0, 1.3) + random.normal(size=boxes.shape))
-    spoilt = (cover * (drift(0.3)[:, 0] * 0.5 + random.uniform(-0.3, 0.5)).clip(0, 0.7))[:, None]
+    spoilt = (cover * (drift(0.3)[:, 0] * 0.5 + random.uniform(-0.3, 0.5)).clip(0, 0.7))[:, None] * (not is_exact)
     if random.random() < 0.5:  # the box is drawn towards the one in front, or shrinks to what shows
         found += 0.7 * spoilt * (boxes[front] - boxes)
     else:
         found += spoilt * sizes * ((boxes[front] - boxes) * [1, 1, -1, -1] < 0) * [0.5, 0.1, -0.5, -0.7]
+
+    # Two who are close may be given one box, which reaches around both.
+    overlap = array_iou(boxes.T, boxes[front].T) * (front != np.arange(len(truth)))
+    back = np.flatnonzero(overlap + 0.15 * drift(0.4)[:, 0] * (overlap > 0) > random.uniform(0.25, 0.9) + is_exact)
+    outward = np.array([-1, -1, 1, 1])
+    reach = ((boxes[back] - boxes[front[back]]) * outward).clip(0) * outward
+    found[front[back]] += reach * (random.uniform(-0.2, 0.8) + 0.3 * drift(0.3)[back]).clip(0, 1)
+    seen[back] = False
+    labelled = truth[seen | (hidden < 0.6) | (random.random() > 0.25)]  # some sets leave out what cannot be seen
 
     false = _false_boxes(truth, rate, random)
     detections = np.concatenate([np.column_stack([truth[:, FRAME], found, scores])[seen], false])
@@ -64,7 +81,7 @@ def simulate(truth: np.ndarray, frame_rate: float, random: np.random.Generator) 
         looks += random.uniform(0.2, 1) * random.normal(size=looks.shape) + random.uniform(0.5, 2)
         looks *= (random.random(len(looks)) < random.choice([0.3, 1]))[:, None]  # not every detection is embedded
         embeddings = looks[sound].astype(np.float32)
-    return Simulated(detections[sound], embeddings, truth, rate)
+    return Simulated(detections[sound], embeddings, labelled, rate)
 
 
 def _excerpt(truth: np.ndarray, frame_rate: float, random: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -98,7 +115,7 @@ def _cover(truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 1 - np.exp(np.bincount(back, np.log1p(-shares.clip(max=0.99)), len(truth))), front
 
 
-def _behind_pillars(boxes: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def behind_pillars(boxes: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """`[K]` how far each of `boxes` `[K, 4]` is hidden by a few things that never move; above 1 for wholly."""
     hidden = np.zeros(len(boxes))
     for box in boxes[random.integers(len(boxes), size=random.integers(4))]:

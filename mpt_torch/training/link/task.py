@@ -1,4 +1,4 @@
-"""Training the network of `link` on its cases."""
+"""Training the networks of `link` on their cases."""
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
@@ -10,75 +10,51 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import Dataset
 
-from mpt_torch.offline.link.features import LINK_FEATURES, TRACK_FEATURES, VIDEO_FEATURES
+from mpt_torch.offline.link.habits import VIDEO_FEATURES
 from mpt_torch.offline.link.network import Linker, serialised
 from mpt_torch.system.atomic import atomic_path
 from mpt_torch.training.link.cases import Cases
 from mpt_torch.training.loop import Task
 
-# For each kind of question: how many a sample has, and their features.
-_SIZES = {"joins": (1024, LINK_FEATURES), "fills": (128, LINK_FEATURES), "keeps": (64, TRACK_FEATURES)}
-_NOISE, _VIDEO_NOISE = 0.05, 0.25  # more on what describes the video, so that the network cannot recognise it
-_PASSES = 5
-_SUREST = 24.0  # log odds
-_MISLABELLED = 0.01
-_DRAWS = 1 << 14
+_SIZES = {"joins": 512, "boxes": 256}  # neighbouring cases in a sample
+_NOISE, _VIDEO_NOISE = 0.1, 0.2  # more on what describes the video, so that a network cannot recognise it
+_SMOOTHING = 8.0  # the weight of the IoU that smoothing gains, which is small beside a cross-entropy
+_DRAWS = 1 << 16
 
 Batch = dict[str, list[Tensor]]
-
-
-def among_rivals(odds: Tensor, ends: Tensor, starts: Tensor) -> Tensor:
-    """`[P]` the log odds that each link is in the matching, from the `odds` that it would have without rivals.
-
-    The links lead from the pieces `ends` to the pieces `starts` `[P]`, which are numbered below 2 P. This is belief
-    propagation, as in Williams and Lau, "Approximate evaluation of marginal association probabilities" (2014).
-    """
-    weights = odds.clamp(-_SUREST, _SUREST).double().exp()
-    pieces = weights.new_ones(2 * len(weights))
-
-    def rivals(claims: Tensor, piece: Tensor) -> Tensor:
-        return pieces.index_add(0, piece, claims).index_select(0, piece) - claims
-
-    at_start = rivals(weights, starts).sqrt()
-    for _ in range(_PASSES):
-        at_end = rivals(weights / at_start, ends)
-        at_start = rivals(weights / at_end, starts)
-    return odds - (at_end * at_start).log().float()
 
 
 class CaseDataset(Dataset):
     """Runs of neighbouring cases, drawn at random from `groups` of `cases_of`. Small groups are drawn often."""
 
     def __init__(self, groups: Sequence[Mapping[str, Cases]]) -> None:
-        self.pools = {
-            kind: [cases for group in groups for name, cases in group.items() if name.startswith(kind)]
-            for kind in _SIZES
-        }
-        if not any(cases.weights.any() for cases in self.pools["joins"]):
+        self.pools = {kind: [group[kind] for group in groups if kind in group] for kind in _SIZES}
+        if not any((right * weights > 0.1).any() for *_, right, weights in self.pools["joins"]):
             raise ValueError("there is nothing to learn from: no two pieces of the tracks lie on labelled objects")
-        self.shares = {kind: np.cumsum([len(own.answers) ** 0.4 for own in pool]) for kind, pool in self.pools.items()}
+        self.shares = {kind: np.cumsum([own[-1].sum() ** 0.4 for own in pool]) for kind, pool in self.pools.items()}
 
     def __len__(self) -> int:
         return _DRAWS
 
     def __getitem__(self, index: int) -> Batch:
         sample = {}
-        for (kind, (size, width)), (which, where) in zip(_SIZES.items(), torch.rand(3, 2).tolist(), strict=True):
-            parts = [np.zeros((size, width), np.float16), *np.zeros((2, size), np.float32), np.zeros((size, 2), int)]
-            if pool := self.pools[kind]:
-                cases = pool[self.shares[kind].searchsorted(which * self.shares[kind][-1])]
-                first = int(where * max(len(cases.answers) - size + 1, 1))
-                for part, own in zip(parts, cases, strict=True):
-                    part[: len(own)] = own[first : first + size]
-                if kind == "joins":  # the padding has pieces of its own
-                    parts[3][len(cases.answers) :] = -1
-                    parts[3] = np.unique(parts[3], return_inverse=True)[1].reshape(size, 2)
+        for (kind, size), (which, where) in zip(_SIZES.items(), torch.rand(2, 2).tolist(), strict=True):
+            cases = self.pools[kind][self.shares[kind].searchsorted(which * self.shares[kind][-1])]
+            first = int(where * max(len(cases[0]) - size + 1, 1))
+            parts = [np.zeros((size, *own.shape[1:]), own.dtype) for own in cases]
+            for part, own in zip(parts, cases, strict=True):
+                part[: len(own)] = own[first : first + size]
+            if kind == "joins":
+                parts[1][len(cases[0]) :] = -1  # the padding has pieces of its own
+                parts[1] = np.unique(parts[1], return_inverse=True)[1].reshape(size, 2)
+            else:
+                parts[2][-1] = 0  # no track goes on into the next sample
             sample[kind] = [torch.from_numpy(part) for part in parts]
         return sample
 
 
 class LinkTask(Task):
-    """Cross-entropy on batches of `CaseDataset`, from a copy of `network`."""
+    """The losses on batches of `CaseDataset`, from a copy of `network`."""
 
     name = "link"
     weight_decay = 0.1
@@ -89,21 +65,28 @@ class LinkTask(Task):
         self.network = deepcopy(network)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        """The loss of each kind of question, and their sum."""
-        losses = {}
-        for kind, (features, answers, weights, pieces) in batch.items():
-            # Drawing a number for every feature would take longer than the network does.
-            noise = _NOISE * torch.randn(features.shape[1:], device=features.device)
-            features = features.float() + noise
-            features[..., :VIDEO_FEATURES] += _VIDEO_NOISE * torch.randn_like(features[:, :1, :VIDEO_FEATURES])
-            odds = getattr(self.network, kind)(features.flatten(0, 1)).float()
-            if kind == "joins":
-                pieces = pieces + 2 * pieces.shape[1] * torch.arange(len(pieces), device=pieces.device)[:, None, None]
-                odds = among_rivals(odds, *pieces.flatten(0, 1).T.contiguous())
-            # The truth of a box between two people is often the wrong one, so no answer is taken as certain.
-            odds = ((odds.sigmoid() - 0.5) * (1 - 2 * _MISLABELLED) + 0.5).logit() if kind == "joins" else odds
-            losses[kind] = binary_cross_entropy_with_logits(odds, answers.flatten(), weights.flatten())
-        return {"loss": losses["joins"] + (losses["fills"] + losses["keeps"]) / 4} | losses
+        """The loss of each question, and their sum."""
+        losses = self.join_losses(*batch["joins"]) | self.box_losses(*batch["boxes"])
+        return {"loss": losses["joins"] + losses["fit"] + _SMOOTHING * losses["smoothing"]} | losses
+
+    def join_losses(self, features: Tensor, pieces: Tensor, right: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        """The cross-entropy of joins `[B, P, ...]`. The network's earlier answers count too, as they weigh messages."""
+        pieces = pieces + 2 * pieces.shape[1] * torch.arange(len(pieces), device=pieces.device)[:, None, None]
+        odds = self.network.joins(_jittered(features, VIDEO_FEATURES), *pieces.flatten(0, 1).T.contiguous())
+        losses = binary_cross_entropy_with_logits(odds, right.flatten().expand_as(odds), reduction="none")
+        losses = (losses * weights.flatten()).mean(1)
+        return {"joins": losses[-1] + 0.15 * losses[:-1].sum()}
+
+    def box_losses(self, features: Tensor, *rest: Tensor) -> dict[str, Tensor]:
+        """The IoU that smoothing loses on boxes `[B, R, ...]`, and the cross-entropy of the expected IoU."""
+        moves, rates, sides, target, weights = (own.flatten(0, 1) for own in rest)
+        shifts, fit = self.network.boxes(_jittered(features, 0), moves, rates)
+        is_on_somebody, target, sides = target[:, 0].isfinite(), target.nan_to_num().T, sides.T.clamp(min=1e-9)
+        plain, smoothed = (is_on_somebody * _iou(own, target, sides) for own in (0 * target, shifts.float()))
+        return {
+            "smoothing": ((plain - smoothed) * weights).mean(),
+            "fit": binary_cross_entropy_with_logits(fit, smoothed.detach().clamp(0, 1), weights),
+        }
 
     def save(self, folder: Path) -> Path:
         """Write the file that the setting `link_weights` takes."""
@@ -111,3 +94,18 @@ class LinkTask(Task):
         with atomic_path(path) as partial:
             partial.write_bytes(serialised(self.network))
         return path
+
+
+def _jittered(features: Tensor, of_video: int) -> Tensor:
+    """`[B * N, F]` of `features` `[B, N, F]`. Drawing a number for each would take longer than the networks do."""
+    features = features.float() + _NOISE * torch.randn(features.shape[1:], device=features.device)
+    features[..., :of_video] += _VIDEO_NOISE * torch.randn_like(features[:, :1, :of_video])
+    return features.flatten(0, 1)
+
+
+def _iou(first: Tensor, second: Tensor, sides: Tensor) -> Tensor:
+    """`[R]` of boxes with `sides` `[2, R]`, after two different shifts `[4, R]` of their coordinates."""
+    own, other = first[2:].clamp(-3, 3).exp(), second[2:].clamp(-3, 3).exp()
+    reach = (own + other) / 2 - ((first[:2] - second[:2]) / sides).abs()
+    width, height = torch.minimum(reach, torch.minimum(own, other)).clamp(min=0)
+    return width * height / (own[0] * own[1] + other[0] * other[1] - width * height)
