@@ -48,7 +48,7 @@ class Appearance:
 
     def _mean(self, paths: Paths, at: np.ndarray, direction: int) -> tuple[Tensor, np.ndarray]:
         """`[N, D]` the unit mean of the embeddings before (-1) or after (1) the rows `at`, and `[N]` their number."""
-        near, _, weights = paths.context(at, direction, _LOOK_MEMORY)
+        near, weights = paths.context(at, direction, _LOOK_MEMORY)
         source = paths.rows[:, SOURCE][near].astype(np.int64)
         needed, bags = np.unique(source.clip(0), return_inverse=True)
         features, bags = self._read(needed), bags.reshape(near.shape)

@@ -37,7 +37,7 @@ def candidate_links(paths: Paths, ends: Ends, starts: Ends, horizon: float) -> t
 
 
 def _outline(paths: Paths, ends: Ends) -> np.ndarray:
-    """`[11, N]` frame, time, centre, half the velocity a frame, size, class, and the tracker's id and row."""
+    """`[11, N]` frame, time, centre, half the velocity a frame, size, height, class, the tracker's id and row."""
     at, velocity = ends.rows, ends.velocity[1] / (2 * paths.frame_rate)
     motion = *paths.centres(at), velocity[X], (velocity[TOP] + velocity[BOTTOM]) / 2
     marks = paths.rows.take(at, 0).T[[LABEL, TRACKER_ID, TRACKER_ROW]]

@@ -27,8 +27,7 @@ def complete(paths: Paths, habits: Habits, judge: Judge) -> np.ndarray:
     rows, new = filled_straight(paths, (gaps > paths.stride) & is_near, paths.stride)
     whole, is_filled = paths.of(rows), np.zeros(len(rows), bool)
     is_filled[new] = True
-    unbroken = ~whole.breaks & (np.diff(whole.frames) <= paths.stride)
-    shifts, fit = judge.boxes(whole, habits, is_filled, surroundings_of(whole, habits, is_filled, unbroken))
+    shifts, fit = judge.boxes(whole, habits, is_filled, surroundings_of(whole, habits, is_filled))
 
     kept = _real(whole, habits, is_filled, fit)
     if len(new):

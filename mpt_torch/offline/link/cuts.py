@@ -41,7 +41,7 @@ def _cuts(paths: Paths, habits: Habits) -> np.ndarray:
     """
     frames = paths.frames
     cuts = np.ones(len(frames) + 1, bool)
-    cuts[1:-1] = paths.breaks | (np.diff(frames) > paths.stride)
+    cuts[1:-1] = ~paths.unbroken
     firsts, lasts = cuts[:-1].nonzero()[0], cuts[1:].nonzero()[0]
     if len(frames) > 3:
         # A jump bends a path one way in the row before it, and back in the row after.

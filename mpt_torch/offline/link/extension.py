@@ -26,7 +26,7 @@ def extended(paths: Paths, habits: Habits) -> np.ndarray:
     spare = np.delete(spare, habits.index.overlaps(spare[:, FRAME], spare[:, BOX].T.copy(), _DOUBLE)[0], 0)
     if not len(spare):
         return paths.rows
-    firsts, lengths = run_lengths(paths.breaks | (np.diff(paths.frames) > paths.stride))
+    firsts, lengths = run_lengths(~paths.unbroken)
     room = np.pad(np.where(paths.breaks, np.inf, np.diff(paths.frames) / paths.stride), 1, constant_values=np.inf)
     reach = min(max(round(_REACH / habits.step), 2), 1000)
     # The two sides of a gap share it.

@@ -39,16 +39,15 @@ class Habits:
         self.frames, crowds = np.unique(paths.frames, return_counts=True)
         self.fullness = np.log(crowds / crowds.mean())
         moments = self.moments(paths.frames)
-        unbroken = ~paths.breaks & (np.diff(paths.frames) <= paths.stride)
         moves = np.diff(paths.centres(slice(None)) - paths.drift)
-        weights = unbroken / (1 + (moves**2).sum(0) / paths.sizes[1:] ** 2)
+        weights = paths.unbroken / (1 + (moves**2).sum(0) / paths.sizes[1:] ** 2)
         shared = np.array([np.bincount(moments[1:], own, len(crowds)) for own in (*moves * weights, weights)])
         self.flow = (shared[:2] / (shared[2] + 0.3)).cumsum(1)
 
         speed = self._measure_motion(paths, moments)
         seconds = len(scores) * self.step
         life = (seconds + 50) / (len(paths.starts) + 10)  # ten tracks stand in where a clip is short
-        gaps = (np.count_nonzero(~unbroken & ~paths.breaks) + 1) / (seconds + 10)
+        gaps = (np.count_nonzero(~paths.unbroken & ~paths.breaks) + 1) / (seconds + 10)
         own = [min(life, 60) / 5, crowds.mean() / 10, gaps * 4, self.step * 10, 5 * self.fullness.std() + 0.1]
         bends = self._bends[:, 0] + 3, self._bends[[X, BOTTOM, 4], 2] + 1.5
         self.features = np.concatenate([np.log(speed + 0.03), np.log(own), *bends]).clip(-4, 4) / 2

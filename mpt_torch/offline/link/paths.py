@@ -89,6 +89,11 @@ class Paths:
         return near, near == wanted
 
     @cached_property
+    def unbroken(self) -> np.ndarray:
+        """`[R - 1]` whether the next row is of the same track, and no more than a step later."""
+        return ~self.breaks & (np.diff(self.frames) <= self.stride)
+
+    @cached_property
     def drift(self) -> np.ndarray:
         """`[2, R]` what the camera has added to x and y. Only differences within a track mean anything."""
         drift = np.zeros((2, len(self.frames)))
@@ -115,11 +120,11 @@ class Paths:
         moves = (self.steady[:, later] - self.steady[:, at]) / self.sizes[at]
         return bool(np.abs(moves[TOP] + moves[BOTTOM]).sum() / 2 > np.abs(moves[X]).sum())
 
-    def context(self, at: np.ndarray, direction: int, seconds: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def context(self, at: np.ndarray, direction: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Rows of the same track from each row `at` `[N]` back (`direction` -1) or on (1), thinning out further off.
 
         Returns:
-            The rows, their frames counted from that of `at`, and weights that fade over `seconds`: each `[K, N]`.
+            The rows, and weights that fade over `seconds`: each `[K, N]`.
         """
         memory = max(seconds * self.frame_rate, 2 * self.stride)
         steps = np.arange(_CONTEXT + 1)
@@ -128,4 +133,4 @@ class Paths:
         near, inside = self.along(at, direction * steps[:-1])
         times = self.times[near] - self.times[at]
         trust = np.log(self.rows[:, SCORE][near].clip(0.01, 1)) * _SCORE_POWER
-        return near, times, inside * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)
+        return near, inside * (steps[1:] - steps[:-1]) * np.exp(trust - np.abs(times) / memory)

@@ -54,15 +54,13 @@ def _uncut(pieces: Paths, habits: Habits, previous: np.ndarray) -> np.ndarray:
     """
     numbers = np.arange(len(previous))
     ends, starts = np.setdiff1d(numbers, previous[previous != numbers]), numbers[previous == numbers]
-
     wanted, offered = pieces.rows[pieces.lasts[ends], TRACKER_ROW] + 1, pieces.rows[pieces.starts[starts], TRACKER_ROW]
     _, end, start = np.intersect1d(wanted, offered, return_indices=True)
     ends, starts = ends[end], starts[start]
     last, first = pieces.lasts[ends], pieces.starts[starts]
     brief = pieces.times[first] - pieces.times[last] <= _BRIEF * pieces.frame_rate
-    mended = (brief | (pieces.frames[first] - pieces.frames[last] <= pieces.stride)) & tracker_joined(
-        pieces, last, first
-    )
+    brief |= pieces.frames[first] - pieces.frames[last] <= pieces.stride
+    mended = brief & tracker_joined(pieces, last, first)
     if habits.appearance:
         mended[mended] = ~habits.appearance.are_strangers(pieces, last[mended], first[mended])
     previous[starts[mended]] = ends[mended]

@@ -21,9 +21,9 @@ class Surroundings(NamedTuple):
     rates: np.ndarray  # [R] 1 over the steps to the next box, or 0 where it is not smoothed with this one
 
 
-def surroundings_of(paths: Paths, habits: Habits, is_filled: np.ndarray, unbroken: np.ndarray) -> Surroundings:
-    """Describe rows, of which those in `is_filled` `[R]` bridge gaps. `unbroken` `[R - 1]` joins neighbours."""
-    count, numbers, starts = len(paths.rows), np.arange(len(paths.rows)), paths.starts
+def surroundings_of(paths: Paths, habits: Habits, is_filled: np.ndarray) -> Surroundings:
+    """Describe rows, of which those in `is_filled` `[R]` bridge gaps."""
+    count, numbers, starts, unbroken = len(paths.rows), np.arange(len(paths.rows)), paths.starts, paths.unbroken
     sides = np.array([paths.places[WIDTH], paths.heights])
     places = np.concatenate([paths.centres(slice(None)) - paths.drift, np.log(sides / sides[:, :1])])
     moves, rates = np.zeros((4, count), np.float32), np.zeros(count, np.float32)
