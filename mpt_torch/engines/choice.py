@@ -45,6 +45,7 @@ def step_with_room(
     if step.must_be_eager(frame):
         engine = step.eager
     while (missing := step.overflow(outputs := engine(state + frame))) > 0:
+        step.unfile(state + frame)
         whole = step.state_of(state)
         state = leaves(whole.resize(room(whole.capacity + missing)))
     return outputs

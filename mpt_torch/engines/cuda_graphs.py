@@ -91,8 +91,9 @@ def graphed_table_engine(step: TableStep, capture: Capture = capture_cuda) -> En
             return step.eager(inputs)
         outputs = graph(inputs)
         outputs[step.state_tensors] = overflow = outputs[step.state_tensors].cpu()  # the caller reads it too
-        if int(overflow):
-            step.unfile(inputs)
-        return step.eager(inputs) if int(overflow) == UNPROVEN else outputs
+        if int(overflow) != UNPROVEN:
+            return outputs
+        step.unfile(inputs)
+        return step.eager(inputs)
 
     return engine

@@ -97,6 +97,9 @@ class FlatStep(nn.Module):
         """Read from a step's outputs the most new tracks of a stream that found no slot."""
         raise NotImplementedError
 
+    def unfile(self, inputs: list[Tensor]) -> None:
+        """Take back the results that a step wrote into these inputs, so that it can be repeated with other ones."""
+
     def must_be_eager(self, frame: list[Tensor]) -> bool:
         """Whether only the eager step has the solver for a frame of this size."""
         return False

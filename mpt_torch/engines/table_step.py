@@ -87,7 +87,6 @@ class TableStep(FlatStep):
         return Table(zeros(rows, 5), labels, embeddings, indices(rows), zeros(rows, 4), predictions, track_labels), tick
 
     def unfile(self, inputs: list[Tensor]) -> None:
-        """Take back what a step on these inputs wrote to the table, so that it can be repeated with other matches."""
         table, tick = self._frame_of(inputs[self.state_tensors :])
         table.ids[_places(table, tick)[1]] = 0
 

@@ -70,6 +70,15 @@ def test_capacity_grows_and_nothing_is_lost():
     assert (len(result), len(result[:, 1].unique())) == (601, 300)
 
 
+@pytest.mark.parametrize("compile", [False, None])
+def test_a_step_that_is_repeated_with_more_room_leaves_no_id_behind(compile):
+    """The last free slot goes to a duplicate, which gets an id only as long as the better box has no slot."""
+    standing = [[frame, 100 * place, 0, 100 * place + 40, 100, 0.9] for frame in (1, 2) for place in range(7)]
+    video = np.array([*standing, [2, 0, 300, 40, 400, 0.88], [2, 2, 300, 42, 400, 0.92]])
+    rows = track_videos([video], "default", "none", compile)[0]
+    assert rows[:, 8].tolist() == [*range(14), 15]
+
+
 def test_empty_videos_and_gaps_of_any_length():
     rows = np.array([[frame, *BOX, 0.9] for frame in (2_000_000_000, 0, 30, 131)])
     empty, gaps = online([np.zeros((0, 6)), rows])
