@@ -2,26 +2,22 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from concurrent.futures import Future, wait
 from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 
 from mpt_torch.archive import checkpoints
 from mpt_torch.archive.faults import isolate_fault, run_isolating_faults
 from mpt_torch.archive.job import Job, Task
-from mpt_torch.archive.postprocessing import postprocessed
 from mpt_torch.archive.progress import Tally
 from mpt_torch.archive.publishing import publish_sequence, publish_tracks
 from mpt_torch.archive.video import Video
 from mpt_torch.batch.buckets import compiling_pays
 from mpt_torch.batch.clips import Plan, plan_clip
 from mpt_torch.batch.runner import run_plans
-from mpt_torch.offline.side_processes import SideProcesses
-from mpt_torch.ops.threads import core_pool, one_thread
+from mpt_torch.ops.threads import one_thread
 from mpt_torch.system.devices import step_device
 from mpt_torch.vision.perception import Perception
 
@@ -37,8 +33,6 @@ _ROUND_FRAMES = 16  # batches of frames between two rounds of tracking on one co
 _FRAMES_AT_ONCE = 4
 _GPU_FACTOR = 4  # on each of those sizes
 _FEWEST_FRAMES, _FRAMES_A_CORE = 16, 32  # in a batch; the cores meet at its end, and camera motion costs by the call
-_ASIDE_BYTES = 48 << 20  # of stored detections, from which `link` pays for starting processes of its own
-_MOST_ASIDE = 4  # each takes PyTorch's memory, and this thread could write for no more
 _DECODER_THREADS = 8  # each holds frames of its own
 
 
@@ -58,23 +52,15 @@ class Batcher:
         self._waiting: deque[Task] = deque()
         self._decoder_threads = 1
         self._videos: list[Video] = []
-        self._aside: SideProcesses | None = None
         self._engines: dict[tuple[object, ...], tuple[str, bool | None]] = {}  # the step's device, and `compile`
 
     def run(self, tasks: Sequence[Task]) -> None:
         """Run the tasks: stored detections first, as they take no time; the largest first, so none is left alone."""
         tasks = sorted(tasks, key=lambda task: -task.weight)
-        stored, cores = [task for task in tasks if not self.job.decodes(task.source)], torch.get_num_threads()
         try:
-            # The largest is left out, since one source alone has nothing to run beside.
-            size = sum(task.weight for task in stored[1:] if not task.source.recording)
-            if self.job.tracks and "link" in self.job.post and cores > 1 and size > _ASIDE_BYTES:
-                self._aside = SideProcesses(min(cores, _MOST_ASIDE))
-            self._run_stored(stored)
+            self._run_stored([task for task in tasks if not self.job.decodes(task.source)])
             self._run_footage([task for task in tasks if self.job.decodes(task.source)])
         finally:
-            if self._aside:
-                self._aside.close()
             for video in list(self._videos):
                 self._drop(video, finished=False)
 
@@ -205,30 +191,20 @@ class Batcher:
                 video.absorb(plan, tracked)
 
     def _settle(self) -> None:
-        self._conclude_all([own for own in self._videos if own.error or (own.reader.complete and not own.pending)])
-        for video in self._videos:
+        for video in list(self._videos):
+            if video.error or (video.reader.complete and not video.pending):
+                self._conclude(video)
+                continue
             self.tally.advance(video.name, video.progress)
             if video.checkpoint_is_due and (video.reader.complete or not video.pending):
                 with isolate_fault(video), self.stopwatch("writing"):
                     checkpoints.save_checkpoint(video)
 
-    def _conclude_all(self, videos: list[Video]) -> None:
-        """Side processes, if there are any, post-process stored detections while this thread writes what is ready."""
-        pool = self._aside and core_pool()
-        whole = [video for video in videos if not (video.error or video.footage or video.may_grow)]
-        begun = {video: pool.submit(postprocessed, video, self._aside) for video in whole} if pool else {}
-        try:
-            for video in videos:
-                self._conclude(video, begun.pop(video, None))
-        finally:
-            wait([future for future in begun.values() if not future.cancel()])
-
-    def _conclude(self, video: Video, begun: Future[np.ndarray] | None = None) -> None:
+    def _conclude(self, video: Video) -> None:
         count = 0
         if not video.error:
             with isolate_fault(video):
-                watch = self.stopwatch
-                count = publish_tracks(video, watch, begun) if self.job.tracks else publish_sequence(video, watch)
+                count = (publish_tracks if self.job.tracks else publish_sequence)(video, self.stopwatch)
         with self.stopwatch("writing"):
             self._drop(video, finished=not video.error)
         self.tally.conclude(video.outcome(count))

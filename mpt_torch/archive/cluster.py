@@ -16,10 +16,9 @@ from typing import Any
 import torch
 
 from mpt_torch import __version__
-from mpt_torch.archive.finished import is_drawn, read_record
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
-from mpt_torch.archive.worker import Order, Report, run_share
+from mpt_torch.archive.worker import Order, Report, next_share, run_share, still_to_do
 from mpt_torch.system.devices import DeviceLostError
 from mpt_torch.system.stages import stage
 
@@ -32,7 +31,6 @@ except ImportError:
 _POLL = 0.5  # seconds between looks at which workers there are
 _START = 120  # seconds
 _FETCH = 30  # seconds for a finished share's report to arrive
-_MOST_VIDEOS, _MOST_STORED = 64, 1024  # in a share; a worker's batch drains at the end of each
 _TRIES = 3  # workers that may die over one video before it counts as bad
 
 
@@ -154,12 +152,8 @@ class _Dispatcher:
         """Cut up to `count` shares. They shrink as the work runs out, so that the workers end together."""
         shares = [self.orphans.popleft() for _ in range(min(count, len(self.orphans)))]
         while self.waiting and len(shares) < count:
-            most = _MOST_VIDEOS if self.job.decodes(self.waiting[0].source) else _MOST_STORED
-            left, share = sum(task.weight for task in self.waiting) / (2 * workers), _Share([])
-            while self.waiting and left > 0 and len(share.tasks) < most:
-                share.tasks.append(self.waiting.popleft())
-                left -= share.tasks[-1].weight
-            shares.append(share)
+            left = sum(task.weight for task in self.waiting)
+            shares.append(_Share(next_share(self.job, self.waiting, left / (2 * workers))))
         return shares
 
     def _submit(self, address: str, share: _Share) -> None:
@@ -185,14 +179,7 @@ class _Dispatcher:
             self._take(address, share, report)
 
     def _take(self, address: str, share: _Share, report: Report) -> None:
-        for message in report.warnings:
-            warnings.warn(message, stacklevel=2)
-        for outcome in report.outcomes:
-            self.tally.conclude(outcome)
-        self.tally.spend(report.seconds)
-        self.tally.looks += report.looks
-        for description in report.descriptions:
-            self.tally.describe(description)
+        report.add_to(self.tally)
         if report.device_failure:
             self.broken[address] = report.device_failure
             warnings.warn(f"the worker {address} gets no more work: {report.device_failure}", stacklevel=2)
@@ -200,12 +187,7 @@ class _Dispatcher:
 
     def _adopt(self, share: _Share) -> None:
         """Have a dead worker's share go on from its checkpoints, in halves, in case one video was the cause."""
-        left = []
-        for task in share.tasks:
-            if (record := read_record(self.job, task)[0]) and is_drawn(self.job, task.source, record):
-                self.tally.conclude(Outcome.of(task.source.name, "done", record))
-            else:
-                left.append(task)
+        left = still_to_do(self.job, share.tasks, self.tally)
         if len(left) > 1:
             self.orphans += [_Share(left[::2]), _Share(left[1::2])]
         elif left and share.deaths + 1 < _TRIES:

@@ -13,7 +13,6 @@ from mpt_torch.engines.revisions import apply_revisions
 from mpt_torch.offline.evidence import Evidence
 from mpt_torch.offline.pipeline import postprocess
 from mpt_torch.offline.rows import FRAME, ID, SOURCE
-from mpt_torch.offline.side_processes import SideProcesses
 from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.time_steps import intervals_of
 
@@ -23,9 +22,9 @@ _CONTEXT_SECONDS, _CONTEXT_ROWS = 60.0, 30_000  # and likewise what is read on e
 _RECENT = 1.0  # seconds; where a window carries ids over, what is this much older counts 1/e as much
 
 
-def postprocessed(video: Video, aside: SideProcesses | None = None) -> np.ndarray:
-    """Post-process a whole video, if it has no pictures perhaps `aside`."""
-    return _postprocessed(video, video.reader.first_frame, video.reader.last_frame, True, aside)
+def postprocessed(video: Video) -> np.ndarray:
+    """Post-process a whole video."""
+    return _postprocessed(video, video.reader.first_frame, video.reader.last_frame, is_whole=True)
 
 
 def settle(video: Video, progress: Callable[[int, int], None]) -> None:
@@ -89,9 +88,7 @@ def carried_ids(ids: np.ndarray, new: np.ndarray, old: np.ndarray, weights: np.n
     return np.array([heirs[one] for one in distinct.tolist()], ids.dtype)[index]
 
 
-def _postprocessed(
-    video: Video, first: int, last: int, is_whole: bool = False, aside: SideProcesses | None = None
-) -> np.ndarray:
+def _postprocessed(video: Video, first: int, last: int, is_whole: bool = False) -> np.ndarray:
     """Post-process frames `first` to `last` as if they were a video, without the detections that are ignored."""
     reader, spools = video.reader, video.spools
     if not len(tracks := _tracked(video, -np.inf if is_whole else first - 1, np.inf if is_whole else last)):
@@ -116,8 +113,7 @@ def _postprocessed(
     if video.footage:
         rows = video.footage.postprocess(tracks, evidence)
     else:
-        run = aside.postprocess if aside and embeddings is None else postprocess  # those are too large to send
-        rows = run(torch.from_numpy(tracks), video.job.post, reader.settings, evidence).numpy()
+        rows = postprocess(torch.from_numpy(tracks), video.job.post, reader.settings, evidence).numpy()
     for note in evidence.notes:  # of a recording's many windows, one note of each kind is enough
         if is_whole or not any(said.split()[0] == note.split()[0] for said in reader.notes):
             reader.note(note)

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Future
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -35,8 +34,8 @@ _ROWS = 1 << 15  # written at once
 _FRAMES = 256
 
 
-def publish_tracks(video: Video, stopwatch: Stopwatch, begun: Future[np.ndarray] | None = None) -> int:
-    """Post-process a tracked video, unless another thread has `begun` to. Write it, and give its number of tracks."""
+def publish_tracks(video: Video, stopwatch: Stopwatch) -> int:
+    """Post-process a tracked video, write it, and give its number of tracks."""
     job, source = video.job, video.source
     warn_if_untrackable(video.outline(), video.reader.settings, len(video.spools["tracks"]))
     warn_if_ignored(video.name, video.position.ignored)
@@ -47,7 +46,7 @@ def publish_tracks(video: Video, stopwatch: Stopwatch, begun: Future[np.ndarray]
         if job.post and video.may_grow:
             settle(video, progress)
         elif job.post:
-            whole = begun.result() if begun else postprocessed(video)
+            whole = postprocessed(video)
     targets, staged = job.targets(source), [video.workspace.path("result.partial")]
     with stopwatch("writing"), stage(f"writing {targets[0].name}"):
         if video.may_grow:

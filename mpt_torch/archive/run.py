@@ -14,13 +14,12 @@ from mpt_torch.archive.finished import request_of, task_of
 from mpt_torch.archive.job import Job, Request, Task
 from mpt_torch.archive.progress import Outcome, Tally
 from mpt_torch.archive.records import origins_of
+from mpt_torch.archive.side_processes import run_here
 from mpt_torch.archive.surveys import surveyed
-from mpt_torch.archive.worker import run_tasks
 from mpt_torch.io.sources.discovery import Source
 from mpt_torch.system.devices import DeviceLostError
 from mpt_torch.system.replacing import may_replace
 from mpt_torch.system.stages import Stopwatch, stage
-from mpt_torch.vision.perception import Perception
 
 
 def run_job(job: Job, sources: Sequence[Source], tally: Tally) -> None:
@@ -58,7 +57,7 @@ def _run_sources(job: Job, sources: Sequence[Source], tally: Tally) -> None:
 
                 run_on_cluster(job, tasks, tally)
             elif tasks:
-                run_tasks(job, tasks, Perception(job.networks, job.device), tally)
+                run_here(job, tasks, tally)
 
 
 def _run_site(job: Job, sources: Sequence[Source], tally: Tally) -> None:

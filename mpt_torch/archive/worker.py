@@ -1,9 +1,9 @@
-"""What one process does with its share of a job, by itself or as a Dask worker."""
+"""What one process does with its share of a job, by itself, beside another or as a Dask worker."""
 
 import socket
 import threading
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +14,7 @@ import torch
 from mpt_torch import __version__
 from mpt_torch.archive.batching import Batcher
 from mpt_torch.archive.faults import raise_if_general
+from mpt_torch.archive.finished import is_drawn, read_record
 from mpt_torch.archive.job import Job, Task
 from mpt_torch.archive.progress import Outcome, Progress, Tally
 from mpt_torch.system.devices import DeviceLostError, choose_device
@@ -22,6 +23,7 @@ from mpt_torch.system.stages import Stopwatch
 from mpt_torch.system.terminal import stage_status
 from mpt_torch.vision.perception import Perception
 
+_MOST_VIDEOS, _MOST_STORED = 64, 1024  # in a share; a worker's batch drains at the end of each
 _REPORT_EVERY = 1.0  # seconds
 _BUSY = threading.Lock()  # two users' jobs take turns at a worker's device
 _LOADED: dict[str, tuple[str, Perception]] = {}  # for the last job, by its topic
@@ -45,6 +47,37 @@ class Report(NamedTuple):
     descriptions: list[str]
     looks: Counter[str]
     device_failure: str | None  # which ended the share early, and leaves the worker of no use
+
+    def add_to(self, tally: Tally) -> None:
+        """Count it in the whole job's `tally`, and repeat its warnings."""
+        for message in self.warnings:
+            warnings.warn(message, stacklevel=2)
+        for outcome in self.outcomes:
+            tally.conclude(outcome)
+        tally.spend(self.seconds)
+        tally.looks += self.looks
+        for description in self.descriptions:
+            tally.describe(description)
+
+
+def next_share(job: Job, waiting: deque[Task], weight: float) -> list[Task]:
+    """Take the first of the `waiting` tasks, up to about this `weight`."""
+    most = _MOST_VIDEOS if job.decodes(waiting[0].source) else _MOST_STORED
+    share = [waiting.popleft()]
+    while waiting and (weight := weight - share[-1].weight) > 0 and len(share) < most:
+        share.append(waiting.popleft())
+    return share
+
+
+def still_to_do(job: Job, tasks: Sequence[Task], tally: Tally) -> list[Task]:
+    """Conclude those of a dead worker's tasks that it had finished, and give the others."""
+    left = []
+    for task in (task for task in tasks if task.source.name not in tally.outcomes):
+        if (record := read_record(job, task)[0]) and is_drawn(job, task.source, record):
+            tally.conclude(Outcome.of(task.source.name, "done", record))
+        else:
+            left.append(task)
+    return left
 
 
 def run_tasks(job: Job, tasks: Sequence[Task], perception: Perception, tally: Tally, scale: float = 1) -> None:
