@@ -27,16 +27,16 @@ def test_mot17(shared, tmp_path, pattern, options, least):
 # A little under the figures of docs/results/accuracy.md, online and with `link`.
 LEAST = {
     "MOT17-val": (70.0, 72.3),
-    "DanceTrack-val": (67.0, 71.5),
+    "DanceTrack-val": (67.0, 73.5),
     "MOT20": (77.0, 81.3),
     "MOT17-YOLOv10": (44.0, 50.5),
     "MOT17-SDP": (56.5, 64.0),
-    "KITTI-ped-PermaTrack": (70.2, 72.3),
+    "KITTI-ped-PermaTrack": (70.2, 73.2),
     "KITTI-car-YOLOX": (69.4, 73.5),
     "BDD-ped": (43.3, 46.3),
-    "SportsMOT-train-sim": (71.0, 82.0),
+    "SportsMOT-train-sim": (71.0, 84.0),
     "MOT17-val turned": (68.5, 72.0),
-    "DanceTrack-val turned": (67.0, 72.0),
+    "DanceTrack-val turned": (67.0, 74.0),
     "MOT17-val timid": (67.5, 71.3),
 }
 
@@ -51,7 +51,7 @@ def test_the_default_holds_its_figures(shared, name):
 
 @pytest.mark.parametrize(
     ("preset", "stride", "online", "linked"),
-    [("default", 5, 69.5, 71.5), ("default", 9, 68.0, 68.0), ("upright", 1, 70.2, 71.6)],
+    [("default", 5, 69.5, 71.5), ("default", 9, 68.0, 68.0), ("upright", 1, 70.2, 72.0)],
 )
 def test_mot17_at_other_strides_and_with_upright(shared, preset, stride, online, linked):
     settings = load_preset(preset)

@@ -44,13 +44,14 @@ FOLDS = [
     ["SportsMOT-train-sim"],
 ]
 SCORED = [name for fold in FOLDS for name in fold if not name.startswith("truth/") and name != "MOT17-trainhalf"]
-FIRST_STEPS, STEPS, BATCH, LEARNING_RATE, SIMULATIONS = 1500, 5000, 8, 4e-3, 5
+FIRST_STEPS, STEPS, BATCH, LEARNING_RATE, SIMULATIONS = 1500, 6000, 8, 4e-3, 8
 WITHOUT: dict[str, dict[str, Any]] = {
     "cutting and joining": {"relink": lambda paths, habits, judge: paths.of(uncut(paths, habits))},
+    "untangling": {"untangling._SURE": np.inf},
     "the camera": {"paths._STILL": np.inf},
     "extending": {"extension._SPARE": np.inf},
     "dropping": {"completion._real": lambda paths, *_: np.ones(len(paths.rows), bool)},
-    "filling": {"completion.HORIZON": 0},
+    "filling": {"completion.bridged": lambda paths: paths.rows.copy()},
     "smoothing": {"network.smoothing_shifts": lambda moves, *_: 0 * moves},
 }
 DEFAULT = Config(load_preset("default"))

@@ -30,6 +30,7 @@ from mpt_torch.archive.records import (
 from mpt_torch.archive.result_files import Layout, Rows, write_result
 from mpt_torch.archive.site_windows import Camera, join_in_windows
 from mpt_torch.archive.stores import INDEX, ROWS, Store
+from mpt_torch.archive.workspace import RIDER
 from mpt_torch.io.tables.results import SUFFIXES
 from mpt_torch.sites.ground import Ground
 from mpt_torch.sites.site_tracks import SITE_TRACKS, SiteTracks, read_site_tracks, write_site_tracks
@@ -39,7 +40,6 @@ from mpt_torch.system.replacing import HIDDEN, make_way, may_replace, replacing
 from mpt_torch.system.stages import stage
 from mpt_torch.tracking.columns import Track
 
-_EXTRA = "extra-"
 _JOINED = "joined"  # the hidden folder of the latest joining
 
 
@@ -59,7 +59,7 @@ def keep_own_tracks(
     """Store a camera's final rows beside `path`, their index, with each one's row of the detections' `embeddings`."""
     store = Store.begun(path.parent)
     for tracks, times, extras in parts:
-        arrays = {"tracks": tracks, "times": times} | {_EXTRA + name: extra for name, extra in extras.items()}
+        arrays = {"tracks": tracks, "times": times} | {RIDER + name: extra for name, extra in extras.items()}
         for name, rows in arrays.items():
             if rows is not None:
                 store.append(name, rows)
@@ -178,7 +178,7 @@ def _shared_rows(member: _Member, joining: Store, shift: float, ids: set[float])
         if recording := member.provenance.recording:
             order = order[recording.holds(tracks[order, Track.FRAME])]
         times = np.append(own["times"][rows], filled[:, 0] - shift)[order] if "times" in own else None
-        extras = {key.removeprefix(_EXTRA): own[key][rows] for key in own if key.startswith(_EXTRA)}
+        extras = {key.removeprefix(RIDER): own[key][rows] for key in own if key.startswith(RIDER)}
         blanks = {key: np.full((len(filled), *one.shape[1:]), np.nan, one.dtype) for key, one in extras.items()}
         ids.update(np.unique(tracks[order, Track.ID]).tolist())
         yield Rows(

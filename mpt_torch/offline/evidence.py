@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpt_torch.offline.rows import BOX, LABEL, SOURCE, new_track, run_lengths
+from mpt_torch.offline.rows import BOX, ID, LABEL, SOURCE, commonest
 from mpt_torch.tracking.changes import unread
 from mpt_torch.tracking.columns import Stored
 from mpt_torch.tracking.settings import Settings
@@ -46,11 +46,6 @@ class Evidence:
             return None
         return np.cumsum(np.maximum(self.intervals, 1e-3), dtype=np.float64)
 
-    @property
-    def is_even(self) -> bool:
-        """Whether the frames are evenly spaced in time."""
-        return self._clock is None
-
     def times(self, frames: np.ndarray) -> np.ndarray:
         """When `frames`, of any shape, were taken, in frames of the nominal rate."""
         if self._clock is None:
@@ -67,15 +62,7 @@ def with_majority_labels(rows: np.ndarray, detections: np.ndarray) -> np.ndarray
     source = rows[:, SOURCE].astype(np.int64)
     labels = np.where(source >= 0, detections[source, Stored.LABEL], rows[:, LABEL])
     rows = rows.copy()
-    if (labels == labels[0]).all():
-        rows[:, LABEL] = labels
-        return rows
-    track = np.append(0, new_track(rows).cumsum())
-    order = np.lexsort((labels, track))
-    starts, _ = run_lengths((np.diff(track[order]) != 0) | (np.diff(labels[order]) != 0))
-    votes, heads = np.add.reduceat(source[order] >= 0, starts, dtype=np.int64), order[starts]
-    best = np.lexsort((-votes, track[heads]))
-    rows[:, LABEL] = labels[heads[best[np.unique(track[heads[best]], return_index=True)[1]]]][track]
+    rows[:, LABEL] = labels if (labels == labels[0]).all() else commonest(rows[:, ID], labels, source >= 0)
     return rows
 
 

@@ -38,3 +38,16 @@ def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def new_track(rows: np.ndarray) -> np.ndarray:
     """`[R - 1]`: whether the next of the rows from `by_track` has another id."""
     return rows[1:, ID] != rows[:-1, ID]
+
+
+def commonest(ids: np.ndarray, labels: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
+    """`[R]` each row's track's commonest label, or the lowest of those that tie. The rows are by track.
+
+    A row has one vote, or its `votes` `[R]`.
+    """
+    known, index = np.unique(labels, return_inverse=True)
+    tracks = np.cumsum(np.diff(ids, prepend=ids[:1]) != 0)
+    pairs, pair = np.unique(tracks * len(known) + index, return_inverse=True)
+    track, label = np.divmod(pairs, max(len(known), 1))
+    order = np.lexsort((-np.bincount(pair, votes), track))
+    return known[label[order][np.diff(track[order], prepend=-1) != 0]][tracks]

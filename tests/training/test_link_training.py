@@ -90,9 +90,9 @@ def test_labels_that_match_no_track_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "version", "message"),
     [
-        ({}, "3", "upgrade"),
-        ({"other": torch.ones(1)}, "2", "damaged"),
-        ({"joins.answer.bias": torch.tensor([np.nan])}, "2", "damaged"),
+        ({}, "4", "upgrade"),
+        ({"other": torch.ones(1)}, "3", "damaged"),
+        ({"joins.answer.bias": torch.tensor([np.nan])}, "3", "damaged"),
     ],
 )
 def test_other_weights_are_refused(tmp_path, change, version, message):

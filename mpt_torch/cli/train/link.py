@@ -26,7 +26,10 @@ def command(
     config: ConfigFile = None,
     changes: Changes = None,
 ) -> Path | None:
-    """Train the networks of `--post link`, for --set link_weights=FILE. A sample is 512 joins and 256 boxes."""
+    """Train the networks of `--post link`, for --set link_weights=FILE.
+
+    A sample is 512 joins, 32 encounters and 256 boxes.
+    """
     from copy import deepcopy
 
     from mpt_torch.offline.link.network import Linker, linker_of

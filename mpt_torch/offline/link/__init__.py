@@ -1,4 +1,4 @@
-"""`--post link`: cut -> join -> extend -> smooth, fill and drop."""
+"""`--post link`: cut -> join -> untangle -> extend -> smooth, fill and drop."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,6 +15,7 @@ from mpt_torch.offline.link.paths import Camera, Paths
 from mpt_torch.offline.link.relinking import relink
 from mpt_torch.offline.link.returns import join_returns
 from mpt_torch.offline.link.standing import join_standing, without_fixtures
+from mpt_torch.offline.link.untangling import untangled
 from mpt_torch.offline.rows import BOX, ID, SOURCE, new_track
 from mpt_torch.ops.threads import one_thread
 from mpt_torch.tracking.columns import Stored
@@ -48,7 +49,7 @@ def _mend(paths: Paths, judge: Judge, is_turned: bool) -> np.ndarray:
     settings, evidence = paths.settings, paths.evidence
     embeddings = evidence.embeddings if len(evidence.detections) and settings.appearance_distance != "none" else None
     habits = Habits(paths, embeddings, is_turned)
-    linked = relink(paths, habits, judge)
+    linked = untangled(relink(paths, habits, judge), habits, judge)
     linked = linked.of(join_standing(linked, habits.appearance))
     rows = complete(linked.of(extended(linked, habits)), habits, judge)
     return (

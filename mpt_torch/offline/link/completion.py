@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from mpt_torch.offline.interpolation import interpolate
 from mpt_torch.offline.link.cuts import TRACKER_ROW
+from mpt_torch.offline.link.filling import bridged, filled_straight
 from mpt_torch.offline.link.habits import Habits
 from mpt_torch.offline.link.network import Judge
 from mpt_torch.offline.link.paths import WIDTH, Paths
-from mpt_torch.offline.link.relinking import HORIZON
 from mpt_torch.offline.link.standing import stood_through
 from mpt_torch.offline.link.surroundings import surroundings_of
-from mpt_torch.offline.rows import BOX, FRAME, ID, new_track, run_lengths
+from mpt_torch.offline.rows import BOX, ID, SOURCE, new_track, run_lengths
 from mpt_torch.tracking.columns import Track
 
 # The expected IoU with its object from which a box is worth having. By HOTA's sums it is DetA / (1 + DetA).
@@ -22,11 +21,8 @@ _FLASH, _FLASHES = 0.08, 0.5  # seconds: the longest flash, and the most that a 
 
 def complete(paths: Paths, habits: Habits, judge: Judge) -> np.ndarray:
     """The finished rows `[R, 9]` by track, with ids from 1."""
-    gaps = np.diff(paths.frames) * ~paths.breaks
-    is_near = np.diff(paths.times) <= max(HORIZON * paths.frame_rate, 2 * paths.stride)
-    rows, new = filled_straight(paths, (gaps > paths.stride) & is_near, paths.stride)
-    whole, is_filled = paths.of(rows), np.zeros(len(rows), bool)
-    is_filled[new] = True
+    whole = paths.of(rows := bridged(paths))
+    new = np.flatnonzero(is_filled := (rows[:, TRACKER_ROW] < 0) & (rows[:, SOURCE] < 0))
     shifts, fit = judge.boxes(whole, habits, is_filled, surroundings_of(whole, habits, is_filled))
 
     kept = _real(whole, habits, is_filled, fit)
@@ -49,7 +45,7 @@ def complete(paths: Paths, habits: Habits, judge: Judge) -> np.ndarray:
 def _real(paths: Paths, habits: Habits, is_filled: np.ndarray, fit: np.ndarray) -> np.ndarray:
     """`[R]` false for the brief tracks, and the extensions of tracks, whose `fit` `[R]` to an object is too poor."""
     starts, track, numbers = paths.starts, paths.track, np.arange(len(fit))
-    is_tracked = (paths.rows[:, TRACKER_ROW] >= 0) & ~is_filled
+    is_tracked = paths.rows[:, TRACKER_ROW] >= 0
     count = np.add.reduceat(is_tracked, starts, dtype=np.int64)
     before = is_tracked.cumsum() - is_tracked
     before -= before[starts][track]
@@ -74,21 +70,3 @@ def _only_flashes(paths: Paths, habits: Habits, is_tracked: np.ndarray) -> np.nd
     firsts = paths.track[at[runs]].searchsorted(np.arange(len(paths.starts)))
     longest, total = np.maximum.reduceat(lengths, firsts), np.add.reduceat(lengths, firsts)
     return (longest * habits.step < _FLASH) & (longest < total) & (total * habits.step < _FLASHES)
-
-
-def filled_straight(paths: Paths, wanted: np.ndarray, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The rows with a box every `step` frames in the `wanted` `[R - 1]` gaps, and the places of those among them.
-
-    The line is straight over the ground, not in the image.
-    """
-    rows = paths.rows
-    filled, new, before = interpolate(rows, wanted, paths.evidence.times, step)
-    if paths.camera.moves:
-        start, now, stop = rows[before, FRAME], filled[new, FRAME], rows[before + 1, FRAME]
-        boxes = filled[new, BOX].T
-        centres = (boxes[:2] + boxes[2:]) / 2
-        shift = paths.camera.shift(start, now, centres)
-        since, until = (paths.evidence.times(frames) - paths.evidence.times(start) for frames in (now, stop))
-        shift -= paths.camera.shift(start, stop, centres) * (since / until)
-        filled[new, BOX] += np.tile(shift.T, 2)
-    return filled, new

@@ -1,4 +1,4 @@
-"""Cutting the tracker's tracks wherever their id is in doubt. The network decides which cuts stay."""
+"""Cutting the tracker's tracks wherever their id is in doubt. The networks decide which cuts stay."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ from mpt_torch.offline.link.paths import Paths
 from mpt_torch.offline.rows import ID
 from mpt_torch.tracking.columns import Track
 
-# Columns that `link` adds to its rows: the tracker's id and the row's place among the tracker's, which is -1 for a
-# spare detection; the row's moment in `Habits`; at the end of a piece, the highest IoU with another box; and at its
-# start, the chance that it was joined wrongly.
+# Columns that `link` adds to its rows: the tracker's id and the row's place among the tracker's, which is -1
+# for a box that was added; the row's moment in `Habits`; at the end of a piece, the highest IoU with another box; and
+# at its start, the chance that it was joined wrongly.
 TRACKER_ID, TRACKER_ROW, MOMENT, OVERLAP, DOUBT = range(Track.COLUMNS, Track.COLUMNS + 5)
 
-_NEAR = 0.2  # IoU
-_JOLT = 3.5  # times the video's mean
+_NEAR = 0.3  # IoU
+_JOLT = 5.0  # times the video's mean
+_BLINK = 0.1  # seconds; a tracker seldom errs across so brief a gap
 _REACH = 3.0  # seconds; across a longer gap a tracker joins only on evidence of its own, as for `return_window`
 
 
@@ -41,13 +42,11 @@ def _cuts(paths: Paths, habits: Habits) -> np.ndarray:
     """
     frames = paths.frames
     cuts = np.ones(len(frames) + 1, bool)
-    cuts[1:-1] = ~paths.unbroken
+    cuts[1:-1] = paths.breaks | (np.diff(frames) > paths.stride + _BLINK * paths.frame_rate)
     firsts, lasts = cuts[:-1].nonzero()[0], cuts[1:].nonzero()[0]
     if len(frames) > 3:
         # A jump bends a path one way in the row before it, and back in the row after.
-        moves = np.diff(paths.steady)
-        if not paths.evidence.is_even:
-            moves /= np.where(paths.breaks, 1, np.diff(paths.times))
+        moves = np.diff(paths.steady) / np.where(paths.breaks, 1, np.diff(paths.times))
         jolts = np.abs(np.diff(moves)).sum(0) / paths.sizes[1:-1]
         jolts *= ~(cuts[1:-2] | cuts[2:-1])
         cuts[2:-2] |= np.minimum(jolts[1:], jolts[:-1]) > _JOLT * jolts.mean() + 1e-6

@@ -28,7 +28,7 @@ def extended(paths: Paths, habits: Habits) -> np.ndarray:
         return paths.rows
     firsts, lengths = run_lengths(~paths.unbroken)
     room = np.pad(np.where(paths.breaks, np.inf, np.diff(paths.frames) / paths.stride), 1, constant_values=np.inf)
-    reach = min(max(round(_REACH / habits.step), 2), 1000)
+    reach = habits.steps(_REACH, 2)
     # The two sides of a gap share it.
     sides = (firsts, -1, room[firsts] / 2), (firsts + lengths - 1, 1, (room[firsts + lengths] - 1) / 2)
     lines = [_line(paths, habits, at, way, steps.clip(max=reach).astype(np.int64)) for at, way, steps in sides]

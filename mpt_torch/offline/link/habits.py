@@ -69,6 +69,10 @@ class Habits:
         speed = (np.abs(moves[:, 1, 1]).sum(1) + 5 * usual[:, 1]) / samples[1] / (lags[1] * self.step)
         return speed[[X, BOTTOM, 4, 5]]
 
+    def steps(self, seconds: float, least: int = 1) -> int:
+        """How many steps take so many `seconds`, within reason at any frame rate."""
+        return min(max(round(seconds / self.step), least), 1000)
+
     def moments(self, frames: np.ndarray) -> np.ndarray:
         """The places of `frames` among those that have tracks."""
         return self.frames.searchsorted(frames).clip(max=len(self.frames) - 1)

@@ -1,4 +1,4 @@
-"""The networks of `link`, which `mpt train link` makes: one judges joins, and one the boxes of whole tracks."""
+"""The networks of `link`, which `mpt train link` makes: they judge joins, swaps, and the boxes of whole tracks."""
 
 import functools
 from pathlib import Path
@@ -9,18 +9,20 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
+from mpt_torch.offline.link.encounters import DIFFERENCES, ENCOUNTER_FEATURES, LOOKS, SPANS, SUMS, Encounters
 from mpt_torch.offline.link.ends import LINK_FEATURES
 from mpt_torch.offline.link.habits import Habits
-from mpt_torch.offline.link.paths import Paths
+from mpt_torch.offline.link.paths import BOTTOM, Paths, X
 from mpt_torch.offline.link.smoothing import smoothing_shifts
 from mpt_torch.offline.link.surroundings import BOX_FEATURES, Surroundings
 from mpt_torch.offline.weights import read_weights
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
-VERSION = 2  # of the features and the layers together
+VERSION = 3  # of the features and the layers together
 _VERSION_KEY = "mpt_torch.link"
-_JOIN_WIDTH, _MESSAGE, _BOX_WIDTH = 32, 11, 32
+_JOIN_WIDTH, _MESSAGE, _SWAP_WIDTH, _BOX_WIDTH = 32, 11, 48, 24
 _DILATIONS = (1, 3, 9)
+_CHUNK = 1 << 12  # links or encounters judged at once
 _ROWS = 1 << 12  # boxes judged at once, so that they stay in the processor's cache
 
 
@@ -55,6 +57,32 @@ class JoinNetwork(nn.Module):
         return torch.stack([*answers, 4 * self.answer(relu(state))[:, 0].float()])
 
 
+class SwapNetwork(nn.Module):
+    """Reads an encounter as it is and crosswise, with the same weights, and says which happened."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        width = _SWAP_WIDTH
+        self.before = nn.Linear(SPANS * (DIFFERENCES + 2 * SUMS) + ENCOUNTER_FEATURES, 2 * width)
+        self.after = nn.Linear(SPANS * DIFFERENCES + LOOKS, 2 * width, bias=False)
+        self.read = nn.Sequential(nn.ReLU(), nn.Linear(2 * width, width), nn.ReLU())
+        self.evidence = nn.Linear(width, 1, bias=False)
+        self.prior = nn.Sequential(nn.Linear(2 * width, width), nn.ReLU(), nn.Linear(width, 1))
+
+    def forward(self, differences: Tensor, sums: Tensor, features: Tensor, looks: Tensor) -> Tensor:
+        """`[2, 2, E]` log odds of a swap in `Encounters`: by the evidence alone and in all, read each way in time."""
+        before, after = differences.transpose(0, 1), differences.transpose(0, 1).flip(0)
+        # It must not matter which track is named first, or whether the video is mirrored.
+        signs = before[:, :, 1:5].sum(2, keepdim=True).sign()[..., [X] + [BOTTOM] * (DIFFERENCES - 1)]
+        given = (before * signs).flatten(2), torch.stack([sums, sums.flip(1)]).flatten(2), features.expand(2, -1, -1)
+        known = self.before(torch.cat(given, 2))
+        went = self.after(torch.cat([(after * signs).flatten(2), looks.expand(2, -1, -1)], 2))
+        straight, crosswise = self.read(known + went), self.read(known - went)
+        evidence = 3 * self.evidence(crosswise - straight)[..., 0].float()
+        prior = 3 * self.prior(torch.cat([straight, crosswise], 2))[..., 0].float() - 3
+        return torch.stack([evidence, evidence + prior])
+
+
 class BoxNetwork(nn.Module):
     """Reads along each track, and says how far to trust each box, how stiff the path is there, and how well it fits."""
 
@@ -85,11 +113,11 @@ class BoxNetwork(nn.Module):
 
 
 class Linker(nn.Module):
-    """Both networks."""
+    """The three networks."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.joins, self.boxes = JoinNetwork(), BoxNetwork()
+        self.joins, self.swaps, self.boxes = JoinNetwork(), SwapNetwork(), BoxNetwork()
 
 
 class Judge:
@@ -103,6 +131,10 @@ class Judge:
         pieces = np.unique(np.append(earlier, later), return_inverse=True)[1].reshape(2, -1)
         return self.network.joins(torch.from_numpy(features), *torch.from_numpy(pieces))[-1].numpy()
 
+    def swaps(self, paths: Paths, pairs: np.ndarray, encounters: Encounters) -> np.ndarray:
+        """`[E]` log odds that the tracks of the rows `pairs` `[2, E]` go on with each other's objects."""
+        return self.network.swaps(*map(torch.from_numpy, encounters))[-1].mean(0).numpy()
+
     def boxes(
         self, paths: Paths, habits: Habits, is_filled: np.ndarray, surroundings: Surroundings
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +143,11 @@ class Judge:
         parts = zip(*(np.split(own, bounds) for own in surroundings), strict=True)
         shifts, fits = zip(*(self.network.boxes(*map(torch.from_numpy, part)) for part in parts), strict=True)
         return torch.cat(shifts, 1).numpy(), torch.cat(fits).sigmoid().double().numpy()
+
+
+def chunks(count: int) -> list[np.ndarray]:
+    """The numbers of so many links or encounters, in parts that a `Judge` is asked about."""
+    return np.array_split(np.arange(count), -(-count // _CHUNK)) if count else []
 
 
 def serialised(network: Linker) -> bytes:

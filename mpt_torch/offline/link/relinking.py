@@ -5,15 +5,14 @@ import numpy as np
 from mpt_torch.offline.link.candidates import candidate_links
 from mpt_torch.offline.link.cuts import DOUBT, TRACKER_ROW, pieces_of, tracker_joined
 from mpt_torch.offline.link.ends import ends_of, link_features
+from mpt_torch.offline.link.filling import HORIZON
 from mpt_torch.offline.link.habits import Habits
 from mpt_torch.offline.link.matching import Links, joined, predecessors
-from mpt_torch.offline.link.network import Judge
+from mpt_torch.offline.link.network import Judge, chunks
 from mpt_torch.offline.link.paths import Paths
 
-HORIZON = 10.0  # seconds
 # The longest gap of each round, in seconds and at the least in steps, and the log odds that a link needs.
-_ROUNDS = [(1.5, 4, 2.5), (2, 5, 1.5), (3, 6, 0.5), (3, 6, -0.5), (HORIZON, 8, 1.0)]
-_CHUNK = 1 << 12  # links judged at once
+_ROUNDS = [(1.5, 4, 2.5), (3, 6, 1.0), (3, 6, -0.5), (HORIZON, 8, 1.0)]
 _BRIEF = 0.6  # seconds
 
 
@@ -35,7 +34,7 @@ def _matched(pieces: Paths, habits: Habits, judge: Judge, horizon: float, least:
     end, start = candidate_links(pieces, ends, starts, horizon)
     last, first = ends.rows[end], starts.rows[start]
     earlier, later, odds = pieces.track[last], pieces.track[first], np.zeros(len(end))
-    for part in np.array_split(np.arange(len(end)), -(-len(end) // _CHUNK)) if len(end) else []:
+    for part in chunks(len(end)):
         features = link_features(pieces, habits, ends.take(end[part]), starts.take(start[part]), horizon)
         odds[part] = judge.joins(pieces, earlier[part], later[part], features)
     gain = (odds > least) * (odds + 2)

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mpt_torch.offline.rows import commonest
+
 Anchor = Literal["feet", "centre"]
 MARGIN = 0.25  # of the square root of a box's area: about 30 cm for somebody who stands
 LONGEST_EXIT = 2.0  # seconds in which a box shrinks to nothing, as under a door's lintel
@@ -94,17 +96,7 @@ def paths_of(
 ) -> Paths:
     """Gather rows that are sorted by id and then by frame. Each gets the commonest class of its track."""
     times = frames / ASSUMED_RATE if times is None else times
-    return Paths(ids, _commonest(ids, classes), frames, times, *places_of(boxes, anchor, margin), boxes)
-
-
-def _commonest(ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Give each row `[R]` its track's commonest class; the lowest number where two are as common."""
-    labels, index = np.unique(classes, return_inverse=True)
-    tracks = np.cumsum(np.diff(ids, prepend=ids[:1]) != 0)
-    pairs, votes = np.unique(tracks * len(labels) + index, return_counts=True)
-    track, label = np.divmod(pairs, max(len(labels), 1))
-    order = np.lexsort((-votes, track))
-    return labels[label[order][np.diff(track[order], prepend=-1) != 0]][tracks]
+    return Paths(ids, commonest(ids, classes), frames, times, *places_of(boxes, anchor, margin), boxes)
 
 
 def hidden_height(before: Sighting, now: Sighting) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from mpt_torch.evaluation.hota import FALSE, IGNORED
 from mpt_torch.offline.link import as_detected, link, turned
 from mpt_torch.offline.link.cuts import tracker_joined
+from mpt_torch.offline.link.encounters import Encounters
 from mpt_torch.offline.link.habits import Habits
 from mpt_torch.offline.link.network import Judge, Linker
 from mpt_torch.offline.link.paths import Paths
@@ -19,10 +20,12 @@ from mpt_torch.training.link.videos import Video
 
 _ON_SOMEBODY = 0.4  # the IoU from which a box tells whose piece it is in
 _VOTERS = 12  # rows at the end of a piece that tell whose it is
+_ARM = 3.0  # seconds on each side of an encounter that tell whether it is a swap
 _UNLABELLED = 0.3  # if more of a video's tracked boxes match nothing, its truth leaves real objects out
 
 # N questions of one kind, as arrays `[N, ...]`:
 #   joins: features, the two pieces, which no two videos or rounds share, whether the join is right, and its weight
+#   swaps: the `Encounters`, whether the tracks swapped, and its weight
 #   boxes: the `Surroundings`, the box's sides, the true coordinates less its own or NaN, and its weight
 Cases = tuple[np.ndarray, ...]
 
@@ -31,8 +34,8 @@ class _Listener(Judge):
     """Notes each question with the truth's answer. `link` goes on by the network's, or without one by the truth's."""
 
     def __init__(self, network: Linker | None, video: Video) -> None:
-        super().__init__(network or Linker())
-        self.truth, self.is_trained, self.random = video.truth, network is not None, np.random.default_rng(0)
+        self.judge = network and Judge(network)
+        self.truth, self.random = video.truth, np.random.default_rng(0)
         detections, taken = video.evidence.detections, video.rows[:, SOURCE].astype(np.int64)
         self.ids = self.truth.identify(np.insert(detections, ID, 0, 1), _ON_SOMEBODY)
         tracked = self.truth.identify(as_detected(video.rows, detections), _ON_SOMEBODY)
@@ -71,9 +74,23 @@ class _Listener(Judge):
         weights *= np.minimum(before, after) >= (FALSE if self.is_complete else 0)
         answers = np.column_stack([earlier, later]), right.astype("f4"), weights.astype("f4")
         self.heard.append(("joins", (features.astype(np.float16, "C"), *answers)))
-        if self.is_trained:
-            return super().joins(paths, earlier, later, features)
+        if self.judge:
+            return self.judge.joins(paths, earlier, later, features)
         return np.where(right, 3, -4) + self.random.normal(0, 2, len(right))  # it errs and hesitates as a network does
+
+    def swaps(self, paths: Paths, pairs: np.ndarray, encounters: Encounters) -> np.ndarray:
+        steps = np.unique(np.ceil(np.linspace(0.2, _ARM, _VOTERS) * paths.frame_rate / paths.stride)).astype(np.int64)
+        near, inside = paths.along(pairs, np.array([-steps, steps])[:, :, None, None])
+        sources = paths.rows[near, SOURCE].astype(np.int64)
+        before, after = np.where(inside & (sources >= 0), self.ids[sources], FALSE)[:, :, None]
+        # The share of pairs of rows, one from each side of the encounter, that are on one object.
+        straight, crosswise = (
+            ((before == own) & (before >= 0)).mean((0, 1)).sum(0) for own in (after[:, 0], after[:, 0, ::-1])
+        )
+        gain = (crosswise - straight).astype("f4")
+        answers = *(own.astype(np.float16) for own in encounters), (gain > 0).astype("f4"), np.abs(gain)
+        self.heard.append(("swaps", tuple(own[gain != 0] for own in answers)))
+        return self.judge.swaps(paths, pairs, encounters) if self.judge else gain - 0.5
 
     def boxes(
         self, paths: Paths, habits: Habits, is_filled: np.ndarray, surroundings: Surroundings
@@ -104,7 +121,7 @@ class _Listener(Judge):
 
 
 def cases_of(videos: Iterable[Video], network: Linker | None) -> dict[str, Cases]:
-    """The "joins" and the "boxes" that `link` asks about on `videos`, as it follows `network` or else the truth."""
+    """The "joins", "swaps" and "boxes" that `link` asks about, as it follows `network` or else the truth."""
     kinds, pieces = defaultdict(list), 0
     for video in videos:
         link(video.rows, video.settings, video.evidence, listener := _Listener(network, video))
